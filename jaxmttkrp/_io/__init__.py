@@ -1,0 +1,1 @@
+"""Tensors and models in files. Nothing here imports JAX."""
