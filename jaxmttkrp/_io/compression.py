@@ -9,6 +9,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, BinaryIO, cast
 
 from jaxmttkrp._io.atomic import StrPath
@@ -21,8 +22,8 @@ _READERS: list[tuple[bytes, str, Any]] = [
 _WRITERS: dict[str, Any] = {
     # With no name and no time in the header, equal contents give equal files.
     ".gz": lambda file: gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0),
-    ".bz2": lambda file: bz2.open(file, "wb"),
-    ".xz": lambda file: lzma.open(file, "wb"),
+    ".bz2": partial(bz2.open, mode="wb"),
+    ".xz": partial(lzma.open, mode="wb"),
 }
 
 
@@ -41,11 +42,16 @@ def open_binary(path: StrPath) -> io.BufferedReader:
     return file
 
 
-def plain_size(stream: io.BufferedReader) -> int | None:
-    """The length of a stream from `open_binary`, or `None` if only reading it all would tell."""
-    if isinstance(stream.raw, io.FileIO) and stream.seekable():
-        return os.fstat(stream.fileno()).st_size
-    return None
+def measured(stream: BinaryIO) -> tuple[BinaryIO, int]:
+    """An unread stream in a form that can seek, and its length.
+
+    An archive is decompressed once to find that out, and a pipe is read into memory.
+    """
+    if not stream.seekable():
+        stream = io.BytesIO(stream.read())
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(0)
+    return stream, size
 
 
 def format_suffix(path: StrPath) -> str:

@@ -1,0 +1,38 @@
+"""Look for duplicates and empty slices in a tensor, and optionally remove them."""
+
+import argparse
+
+from jaxmttkrp._cli import inputs
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    inputs.add_input_arguments(parser)
+    parser.add_argument(
+        "--fix",
+        metavar="FILE",
+        help="write the tensor with duplicates summed and empty slices dropped, and the old "
+        "indices as modeN.map",
+    )
+    inputs.add_stem_argument(parser)
+    # Dropping is how empty slices are counted, and it lets raw ids through.
+    parser.set_defaults(drop_empty=True)
+
+
+def run(args: argparse.Namespace) -> None:
+    written: list[str] = []
+    if args.fix is None:
+        loaded = inputs.load_input(args)
+    else:
+        loaded, written = inputs.rewrite(args, args.fix)
+    x = loaded.tensor
+    print(f"{args.tensor}: {inputs.describe(loaded.old_shape, loaded.old_nnz)}")
+    empty = [old - new for old, new in zip(loaded.old_shape, x.shape, strict=True)]
+    if duplicates := loaded.old_nnz - x.nnz:
+        print(f"{duplicates} duplicate{'s' * (duplicates > 1)} found.")
+    if total := sum(empty):
+        modes = ", ".join(f"{n} in mode {mode + 1}" for mode, n in enumerate(empty) if n)
+        print(f"{total} empty slice{'s' * (total > 1)} found: {modes}.")
+    if not duplicates and not total:
+        print("No errors found.")
+    if written:
+        print(f"Wrote {', '.join(written)}: {inputs.describe(x.shape, x.nnz)}")

@@ -1,0 +1,135 @@
+"""The tensor that a command works on: its options, reading it, and writing it out again."""
+
+import argparse
+import os
+import warnings
+
+from jaxmttkrp._compact import drop_empty_slices
+from jaxmttkrp._io.atomic import Opener, atomic_group, check_writable
+from jaxmttkrp._io.compression import format_suffix
+from jaxmttkrp._io.model_files import stem_path
+from jaxmttkrp._io.tensor_files import Loaded, compacted, output_format, read_tensor, write_tensor
+from jaxmttkrp._io.text_blocks import write_rows
+from jaxmttkrp._io.text_header import TABLE_ADVICE
+
+_EXAMPLE = "example:flights"
+
+
+def add_input_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add TENSOR and the options that say how to read it."""
+    parser.add_argument(
+        "tensor",
+        metavar="TENSOR",
+        help=f"a tensor file, plain or compressed; a table, with --modes; or {_EXAMPLE}",
+    )
+    group = parser.add_argument_group("reading TENSOR")
+    group.add_argument(
+        "--index-base",
+        type=_bases,
+        metavar="B[,B...]",
+        help="the first index, 0 or 1, of all modes or of each (default: found from the file)",
+    )
+    group.add_argument(
+        "--maps",
+        type=lambda text: [path or None for path in text.split(",")],
+        metavar="FILE,FILE...",
+        help="a .map file of labels for each mode; leave a place empty for a mode with none",
+    )
+    group.add_argument(
+        "--drop-empty",
+        action="store_true",
+        help="renumber each mode without its empty slices, as raw ids need",
+    )
+    group.add_argument(
+        "--modes",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="COL,COL...",
+        help="read a CSV, TSV or Parquet table, with these columns as the modes",
+    )
+    group.add_argument(
+        "--value", metavar="COL", help="the table's column of values (default: count the rows)"
+    )
+
+
+def load_input(args: argparse.Namespace) -> Loaded:
+    """Read the tensor that the options of `add_input_arguments` describe."""
+    if args.value is not None and args.modes is None:
+        raise ValueError("--value names a column of a table, and needs --modes")
+    if args.modes is None and not args.tensor.startswith("example:"):
+        loaded = read_tensor(
+            args.tensor, index_base=args.index_base, maps=args.maps, drop_empty=args.drop_empty
+        )
+        if format_suffix(args.tensor) in (".csv", ".tsv"):
+            warnings.warn(
+                f"{args.tensor} is read as indices and a value; {TABLE_ADVICE}", stacklevel=2
+            )
+        return loaded
+
+    if args.index_base is not None or args.maps is not None:
+        raise ValueError("--index-base and --maps are for tensor files, not for tables")
+    # Imported here because reading a tensor file should not wait for the code for tables.
+    from jaxmttkrp._example import load_example
+    from jaxmttkrp._io.table import from_table
+
+    if not args.tensor.startswith("example:"):
+        x = from_table(args.tensor, args.modes, value=args.value)
+    elif args.tensor != _EXAMPLE or args.modes is not None:
+        raise ValueError(f"the bundled example is {_EXAMPLE}, and takes no --modes")
+    else:
+        x = load_example()
+    if args.drop_empty:
+        return compacted(*drop_empty_slices(x), [1] * x.ndim, x.shape, x.nnz)
+    return Loaded(x, x.shape, x.nnz)
+
+
+def map_paths(args: argparse.Namespace, loaded: Loaded) -> list[str]:
+    """Where the old indices go: `modeN.map` under `args.stem`, if any slice was dropped."""
+    order = len(loaded.old_indices or ())
+    paths = [stem_path(args.stem, f"mode{mode + 1}.map") for mode in range(order)]
+    inputs = {os.path.realpath(path) for path in args.maps or () if path}
+    for path in paths:
+        if os.path.realpath(path) in inputs:
+            raise ValueError(f"the old indices would replace the labels in {path}; give a --stem")
+    return paths
+
+
+def write_maps(create: Opener, args: argparse.Namespace, loaded: Loaded) -> list[str]:
+    """Write the files of `map_paths` with `atomic_write` or a group's like of it, and name them."""
+    paths = map_paths(args, loaded)
+    for path, indices in zip(paths, loaded.old_indices or (), strict=True):
+        with create(path) as file:
+            write_rows(file, [indices])
+    return paths
+
+
+def add_stem_argument(parser: argparse.ArgumentParser) -> None:
+    """Add `--stem` to a command whose only numbered files are the maps."""
+    parser.add_argument(
+        "-s", "--stem", help="write the old indices to STEM.modeN.map (default: modeN.map)"
+    )
+
+
+def rewrite(
+    args: argparse.Namespace, path: str, format: str | None = None
+) -> tuple[Loaded, list[str]]:
+    """Read the input, write it to `path` along with its maps, and name the files written."""
+    format = output_format(path, format)
+    check_writable(path)
+    loaded = load_input(args)
+    x = loaded.labelled() if format == "npz" else loaded.tensor
+    with atomic_group() as create:
+        maps = write_maps(create, args, loaded)
+        write_tensor(create, path, x, format)
+    return loaded, [path, *maps]
+
+
+def describe(shape: tuple[int, ...], nnz: int) -> str:
+    """A tensor's size in a few words."""
+    return f"{' x '.join(map(str, shape))}, {nnz} nonzero{'s' * (nnz != 1)}"
+
+
+def _bases(text: str) -> int | list[int]:
+    bases = text.split(",")
+    if not set(bases) <= {"0", "1"}:
+        raise argparse.ArgumentTypeError(f"expected 0, 1 or a list such as 1,1,0, not {text!r}")
+    return int(text) if len(bases) == 1 else list(map(int, bases))

@@ -1,0 +1,137 @@
+"""Entries as a file holds them, and the rule that turns their indices into zero-based ones."""
+
+import operator
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxmttkrp._tensor import MAX_ORDER
+
+MAX_INDEX = 2**63 - 2
+Part = tuple[int, int]
+IndexBase = int | Sequence[int] | None
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a file says about the whole tensor. `None` stands for what it leaves unsaid."""
+
+    path: str
+    format: str
+    order: int
+    shape: tuple[int, ...] | None = None
+    nnz: int | None = None
+    base: int | None = None
+    labels: tuple[np.ndarray | None, ...] | None = None
+    mode_names: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Entries in the order and the numbering of a file, with duplicates and finite values."""
+
+    header: Header
+    coords: np.ndarray  # (count, order), column-major, int32 or int64, writable
+    values: np.ndarray
+    where: Callable[[int], str]  # an entry's place in the file, for a message
+
+    def bounds(self) -> tuple[list[int], list[int]]:
+        """Each mode's least and greatest index. With no entries, `MAX_INDEX` and -1."""
+        if not len(self.values):
+            return [MAX_INDEX] * self.header.order, [-1] * self.header.order
+        return self.coords.min(axis=0).tolist(), self.coords.max(axis=0).tolist()
+
+
+def share(count: int, part: Part) -> range:
+    """The i-th of n nearly equal consecutive ranges of `count` things."""
+    index, parts = part
+    return range(count * index // parts, count * (index + 1) // parts)
+
+
+def check_order(order: int, place: str) -> None:
+    """Refuse an order that no tensor here may have, before anything is sized by it."""
+    if not 2 <= order <= MAX_ORDER:
+        raise ValueError(f"{place}: the order must be from 2 to {MAX_ORDER}, not {order}")
+
+
+def check_count(header: Header, count: int) -> None:
+    """Refuse a file whose parts together hold `count` entries, if that is not as it should be."""
+    if header.nnz is not None and header.nnz != count:
+        raise ValueError(
+            f"{header.path}: the header declares {header.nnz} nonzeros, but the file holds {count}"
+        )
+    if count == 0:
+        raise ValueError(f"{header.path}: the tensor has no nonzeros")
+
+
+def resolve_base(
+    header: Header,
+    lows: Sequence[int],
+    highs: Sequence[int],
+    *,
+    index_base: IndexBase = None,
+    shape: Sequence[int] | None = None,
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Each mode's index base and length, from its least and greatest index in the whole file."""
+    declared = header.shape if shape is None else _per_mode(shape, "shape", header)
+    stated = header.base if index_base is None else index_base
+    if stated is None:
+        stated = _guess_base(header, lows, highs)
+    given = np.repeat(stated, header.order).tolist() if np.ndim(stated) == 0 else stated
+    bases = _per_mode(given, "index_base", header)  # type: ignore[arg-type]
+    if not set(bases) <= {0, 1}:
+        raise ValueError(f"the index base must be 0 or 1, not {index_base}")
+    ends = tuple(int(high) - base + 1 for high, base in zip(highs, bases, strict=True))
+    return bases, declared or ends
+
+
+def zero_based(entries: Entries, bases: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+    """`entries.coords`, checked against the shape and then shifted in place to start at 0."""
+    for mode, (column, base, length) in enumerate(zip(entries.coords.T, bases, shape, strict=True)):
+        last = base + length - 1
+        if len(column) and (column.min() < base or column.max() > last):
+            entry = int(np.argmax((column < base) | (column > last)))
+            index = int(column[entry])
+            cause = f"is outside the shape, which allows {base} to {last}"
+            if index < base:
+                cause = "is negative" if index < 0 else "is below the index base, 1"
+            raise ValueError(f"{entries.where(entry)}: index {index} in column {mode + 1} {cause}")
+        if base:
+            column -= base
+    return entries.coords
+
+
+def _guess_base(header: Header, lows: Sequence[int], highs: Sequence[int]) -> int:
+    advice = "give index_base (--index-base) to say which is meant"
+    zeros = [str(mode + 1) for mode, low in enumerate(lows) if low == 0]
+    if min(lows) < 0:
+        return 0
+    if 0 < len(zeros) < header.order:
+        warnings.warn(
+            f"{header.path}: index 0 occurs only in column {', '.join(zeros)}; every mode is read "
+            f"as zero-based, though the others may be one-based; {advice}",
+            stacklevel=2,
+        )
+    elif (
+        not zeros
+        and header.format == "sptensor"
+        and all(map(operator.lt, highs, header.shape or ()))
+    ):
+        warnings.warn(
+            f"{header.path}: no index is 0 or at the end of its mode; the file is read as "
+            f"one-based (Tensor Toolbox), though it may be zero-based (GenTen); {advice}",
+            stacklevel=2,
+        )
+    return 0 if zeros else 1
+
+
+def _per_mode(given: Sequence[int], name: str, header: Header) -> tuple[int, ...]:
+    try:
+        numbers = tuple(map(operator.index, given))
+    except TypeError:
+        raise TypeError(f"{name} must hold an integer for each mode, not {given!r}") from None
+    if len(numbers) != header.order:
+        raise ValueError(f"{header.path} has {header.order} modes, but {name} has {len(numbers)}")
+    return numbers

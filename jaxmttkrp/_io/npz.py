@@ -1,0 +1,138 @@
+"""Versioned `.npz` files: named arrays under a kind and a version, never pickled."""
+
+import lzma
+import math
+import os
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import IO, Any, BinaryIO, cast
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import ArrayLike
+
+from jaxmttkrp._io.atomic import StrPath, atomic_write
+from jaxmttkrp._io.compression import compressing, measured, open_binary
+
+MAGIC = b"PK\x03\x04"
+
+_PREFIX = "jaxmttkrp."
+_MAX_DEFLATE_RATIO = 1032
+_READ_BYTES = 1 << 24
+# All that `zipfile` and NumPy's header parser raise on damaged input.
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, lzma.LZMAError, tokenize.TokenError, EOFError, OSError),
+    *(OverflowError, RuntimeError, SyntaxError, TypeError, ValueError),
+)
+
+
+def save_npz(path: StrPath, kind: str, version: int, arrays: Mapping[str, ArrayLike]) -> None:
+    """Write arrays atomically. The names `kind` and `version` are taken."""
+    with atomic_write(path) as file, compressing(file, path) as stream:
+        write_npz(stream, kind, version, arrays)
+
+
+def load_npz(path: StrPath, kind: str, version: int) -> dict[str, np.ndarray]:
+    """The arrays of a file of this kind, of `version` or an older one, with its own `version`."""
+    with open_binary(path) as stream:
+        archive = NpzReader(stream, os.fspath(path), kind, version)
+        return {name: archive.read(name) for name in archive.names}
+
+
+def write_npz(file: BinaryIO, kind: str, version: int, arrays: Mapping[str, ArrayLike]) -> None:
+    """Write what `numpy.load` opens. Equal arrays give equal bytes."""
+    # Without `seek`, zipfile writes straight through, as compressors and pipes need.
+    forward = cast(BinaryIO, SimpleNamespace(write=file.write, flush=file.flush))
+    with zipfile.ZipFile(forward, "w") as archive:
+        for name, array in {**arrays, "kind": _PREFIX + kind, "version": version}.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                npy.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def read_columns(
+    stream: IO[bytes], dtype: np.dtype, shape: tuple[int, ...], rows: range
+) -> np.ndarray:
+    """Some rows of the column-major array that starts at the position of `stream`."""
+    start = stream.tell()
+    columns = np.empty((math.prod(shape[1:]), len(rows)), dtype)
+    for number, column in enumerate(columns if rows else ()):
+        stream.seek(start + (number * shape[0] + rows.start) * dtype.itemsize)
+        target = column.view(np.uint8)
+        for offset in range(0, len(target), _READ_BYTES):
+            piece = target[offset : offset + _READ_BYTES]
+            piece[:] = np.frombuffer(stream.read(len(piece)), np.uint8)
+    array = columns.T.reshape((len(rows), *shape[1:]), order="F")
+    return array.astype(dtype.newbyteorder("="), copy=False)
+
+
+class NpzReader:
+    """An open file whose kind and version have been checked."""
+
+    def __init__(self, stream: BinaryIO, path: str, kind: str, version: int) -> None:
+        self._path = path
+        stream, self._size = measured(stream)
+        with self._explaining():
+            self._zip = zipfile.ZipFile(stream)
+        self.names = [name.removesuffix(".npy") for name in self._zip.namelist()]
+        found = str(self.read("kind")) if "kind" in self.names else ""
+        if not found.startswith(_PREFIX):
+            raise ValueError(f"{path}: this archive is not an .npz file written by jaxmttkrp")
+        if found != _PREFIX + kind:
+            raise ValueError(f"{path}: this holds a {found.removeprefix(_PREFIX)}, not a {kind}")
+        if (written := int(self.read("version", "iu", 0))) > version:
+            raise ValueError(
+                f"{path}: this is version {written} of the {kind} format, newer than version "
+                f"{version}, which this release reads; upgrade jaxmttkrp"
+            )
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """The shape of an array, without reading it."""
+        with self._member(name) as (_, shape, _, _):
+            return shape
+
+    def read(
+        self, name: str, kinds: str = "biufcSU", ndim: int | None = None, rows: range | None = None
+    ) -> np.ndarray:
+        """An array, or some of its rows, which must have `ndim` axes and one of these kinds."""
+        with self._member(name) as (member, shape, fortran, dtype):
+            if dtype.kind not in kinds or ndim not in (None, len(shape)):
+                raise ValueError(f"{name!r} cannot be a {len(shape)}-D array of {dtype}")
+            if rows is None:
+                flat = read_columns(member, dtype, (math.prod(shape),), range(math.prod(shape)))
+                return flat.reshape(shape, order="F" if fortran else "C")
+            if fortran:
+                return read_columns(member, dtype, shape, rows)
+            width = math.prod(shape[1:])
+            cells = range(rows.start * width, rows.stop * width)
+            flat = read_columns(member, dtype, (math.prod(shape),), cells)
+            return flat.reshape(len(rows), *shape[1:])
+
+    @contextmanager
+    def _member(self, name: str) -> Iterator[tuple[IO[bytes], tuple[int, ...], bool, Any]]:
+        with self._explaining():
+            if f"{name}.npy" not in self._zip.namelist():
+                raise ValueError(f"it has no array {name!r}")
+            info = self._zip.getinfo(f"{name}.npy")
+            with self._zip.open(info) as member:
+                old = npy.read_magic(member) == (1, 0)
+                read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+                shape, fortran, dtype = read_header(member)
+                if dtype.hasobject:
+                    raise ValueError(f"{name!r} is pickled")
+                size = member.tell() + math.prod(shape) * dtype.itemsize
+                room = self._size * (_MAX_DEFLATE_RATIO if info.compress_type else 1)
+                if size != info.file_size or size > room:
+                    raise ValueError(f"the shape {shape} of {name!r} disagrees with its size")
+                yield member, shape, fortran, dtype
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except _DAMAGE as error:
+            cause = f"{self._path}: the .npz file is cut off or corrupt ({error})"
+            raise ValueError(cause) from None

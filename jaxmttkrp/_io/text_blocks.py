@@ -1,0 +1,165 @@
+"""Blocks of lines to arrays and back, through Arrow's CSV code, which releases the GIL."""
+
+import re
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from decimal import Decimal
+from typing import BinaryIO, NamedTuple, TypeVar
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from jaxmttkrp._io.entries import MAX_INDEX
+from jaxmttkrp._io.lines import MAX_LINE_BYTES, is_number, shown, too_long, uncommented, value_fault
+
+_T = TypeVar("_T")
+_U = TypeVar("_U")
+_SPACE, _NEWLINE = b" \n"
+_EXACT_FLOATS = 2**53
+_NUMBERS_PER_WRITE = 1 << 18
+
+
+class Block(NamedTuple):
+    """Parsed lines."""
+
+    coords: np.ndarray  # (order, count)
+    values: np.ndarray
+    skipped: np.ndarray  # for each line that holds no entry, the number of entries above it
+
+
+class LineError(ValueError):
+    """A fault in a block. Its arguments are the line, counted from 0, and the cause."""
+
+
+def parse_block(text: bytes, order: int) -> Block:
+    """The entries in whole lines of text. Only a block that is not clean pays for tidying."""
+    delimiter = "\t" if b"\t" in text[:256] else " "
+    if parsed := _parse_clean(text, order, delimiter, pa.int64()):
+        return Block(*parsed, np.empty(0, np.int64))
+    tidy, skipped = _tidy(text)
+    for index_type in (pa.int64(), pa.float64()):
+        if parsed := _parse_clean(tidy, order, " ", index_type):
+            return Block(*parsed, skipped)
+    return Block(*_parse_slowly(text, order), skipped)
+
+
+def write_rows(file: BinaryIO, columns: Sequence[np.ndarray], base: int = 0) -> None:
+    """Write columns side by side: integers plus `base`, the rest as shortest exact decimals."""
+    step = max(_NUMBERS_PER_WRITE // len(columns), 1)
+
+    def render(start: int) -> pa.Buffer:
+        arrays = []
+        for column in columns:
+            rows = column[start : start + step]
+            # The short decimal of a float32 would come back as another float64.
+            rows = rows + base if rows.dtype.kind == "i" else rows.astype(np.float64)
+            # `pa.array` would import pandas.
+            buffers = [None, pa.py_buffer(rows)]
+            arrays.append(
+                pa.Array.from_buffers(pa.from_numpy_dtype(rows.dtype), len(rows), buffers)
+            )
+        sink = pa.BufferOutputStream()
+        batch = pa.RecordBatch.from_arrays(arrays, names=[""] * len(arrays))
+        csv.write_csv(batch, sink, csv.WriteOptions(include_header=False, delimiter=" "))
+        return sink.getvalue()
+
+    for text in in_threads(render, range(0, len(columns[0]), step)):
+        file.write(text)
+
+
+def in_threads(function: Callable[[_T], _U], items: Iterable[_T]) -> Iterator[_U]:
+    """`map` on every core, taking only a few items ahead of the results."""
+    workers = min(pa.cpu_count(), 16)
+    with ThreadPoolExecutor(workers) as pool:
+        pending: deque[Future[_U]] = deque()
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def _parse_clean(
+    text: bytes, order: int, delimiter: str, index_type: pa.DataType
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The indices and values, if every line is a sound entry with single delimiters."""
+    # Arrow would take hexadecimal integers, and wrap them around.
+    if b"x" in text or b"X" in text:
+        return None
+    names = [str(column) for column in range(order + 1)]
+    types = dict(zip(names, [index_type] * order + [pa.float64()], strict=True))
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(text),
+            csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1),
+            csv.ParseOptions(delimiter=delimiter, quote_char=False, ignore_empty_lines=False),
+            csv.ConvertOptions(column_types=types, null_values=[]),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if not table.num_rows:
+        return None
+    # `to_numpy` would import pandas.
+    *indices, values = (np.from_dlpack(c.chunk(0)) for c in table.combine_chunks().columns)
+    if not np.isfinite(values).all():
+        return None
+    largest = max(max(column.max().item(), -column.min().item()) for column in indices)
+    if index_type == pa.float64():
+        if largest >= _EXACT_FLOATS or any((c != np.trunc(c)).any() for c in indices):
+            return None
+    elif largest > MAX_INDEX:
+        return None
+    return np.array(indices, np.int32 if largest < 2**31 - 1 else np.int64), values
+
+
+def _tidy(text: bytes) -> tuple[bytes, np.ndarray]:
+    """The text with only entries and single spaces left, and `Block.skipped`."""
+    text = text if text.endswith(b"\n") else text + b"\n"
+    chars = np.frombuffer(b"\n" + uncommented(text), np.uint8)
+    if (lengths := np.diff(np.flatnonzero(chars == _NEWLINE))).max() > MAX_LINE_BYTES:
+        raise LineError(int(np.argmax(lengths > MAX_LINE_BYTES)), too_long())
+    space = chars == _SPACE
+    chars = chars[1:][~(space[1:] & (space[:-1] | (chars[:-1] == _NEWLINE)))]
+    chars = chars[np.append((chars[:-1] != _SPACE) | (chars[1:] != _NEWLINE), True)]
+    ends = np.flatnonzero(chars == _NEWLINE)
+    blank = np.flatnonzero(np.diff(ends, prepend=-1) == 1)
+    return np.delete(chars, ends[blank]).tobytes(), blank - np.arange(len(blank))
+
+
+def _parse_slowly(text: bytes, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The definition of a line of entries, which finds the fault that Arrow stumbled on."""
+    coords, values = [], []
+    for number, line in enumerate(uncommented(text).split(b"\n")):
+        if not (fields := line.split()):
+            continue
+        try:
+            if len(fields) != order + 1:
+                raise ValueError(
+                    f"expected {order + 1} fields ({order} indices and a value), "
+                    f"but found {len(fields)}: {shown(line.strip())}"
+                )
+            coords.append([_index(field) for field in fields[:-1]])
+            if fault := value_fault(fields[-1]):
+                raise ValueError(fault)
+        except ValueError as error:
+            raise LineError(number, str(error)) from None
+        values.append(float(fields[-1]))
+    array = np.array(coords, np.int64 if coords else np.int32)
+    return array.reshape(-1, order).T, np.array(values, np.float64)
+
+
+def _index(field: bytes) -> int:
+    if not is_number(field):
+        raise ValueError(f"the index {shown(field)} is not a number")
+    written_whole = re.fullmatch(rb"[+-]?\d+", field)
+    if not (number := float(field)).is_integer():
+        raise ValueError(f"the index {shown(field)} is not a whole number")
+    if not written_whole and abs(number) >= _EXACT_FLOATS:
+        raise ValueError(f"the index {shown(field)} is too large to be exact as a float")
+    index = int(Decimal(field.decode())) if written_whole else int(number)
+    if abs(index) > MAX_INDEX:
+        raise ValueError(f"the index {shown(field)} does not fit in 63 bits")
+    return index
