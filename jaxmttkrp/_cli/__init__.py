@@ -65,9 +65,12 @@ class _Parser(argparse.ArgumentParser):
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
         # Imported here because no other run should wait for it.
-        from importlib.metadata import version
+        from importlib.metadata import PackageNotFoundError, version
 
-        print(_PROGRAM, version(_PROGRAM))
+        try:
+            print(_PROGRAM, version(_PROGRAM))
+        except PackageNotFoundError:
+            print(_PROGRAM, "(a source tree that is not installed)")
         parser.exit()
 
 

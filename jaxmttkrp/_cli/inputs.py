@@ -56,14 +56,7 @@ def load_input(args: argparse.Namespace) -> Loaded:
     if args.value is not None and args.modes is None:
         raise ValueError("--value names a column of a table, and needs --modes")
     if args.modes is None and not args.tensor.startswith("example:"):
-        loaded = read_tensor(
-            args.tensor, index_base=args.index_base, maps=args.maps, drop_empty=args.drop_empty
-        )
-        if format_suffix(args.tensor) in (".csv", ".tsv"):
-            warnings.warn(
-                f"{args.tensor} is read as indices and a value; {TABLE_ADVICE}", stacklevel=2
-            )
-        return loaded
+        return _read_file(args)
 
     if args.index_base is not None or args.maps is not None:
         raise ValueError("--index-base and --maps are for tensor files, not for tables")
@@ -126,6 +119,22 @@ def rewrite(
 def describe(shape: tuple[int, ...], nnz: int) -> str:
     """A tensor's size in a few words."""
     return f"{' x '.join(map(str, shape))}, {nnz} nonzero{'s' * (nnz != 1)}"
+
+
+def _read_file(args: argparse.Namespace) -> Loaded:
+    """Read a tensor file, with advice if its name says that it may be a table."""
+    like_a_table = format_suffix(args.tensor) in (".csv", ".tsv")
+    try:
+        loaded = read_tensor(
+            args.tensor, index_base=args.index_base, maps=args.maps, drop_empty=args.drop_empty
+        )
+    except ValueError as error:
+        if like_a_table and TABLE_ADVICE not in str(error):
+            raise ValueError(f"{error}; {TABLE_ADVICE}") from None
+        raise
+    if like_a_table:
+        warnings.warn(f"{args.tensor} is read as indices and a value; {TABLE_ADVICE}", stacklevel=2)
+    return loaded
 
 
 def _bases(text: str) -> int | list[int]:

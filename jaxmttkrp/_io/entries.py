@@ -33,7 +33,7 @@ class Entries:
     """Entries in the order and the numbering of a file, with duplicates and finite values."""
 
     header: Header
-    coords: np.ndarray  # (count, order), column-major, int32 or int64, writable
+    coords: np.ndarray  # (count, order), int32 or int64, writable, each column contiguous
     values: np.ndarray
     where: Callable[[int], str]  # an entry's place in the file, for a message
 
@@ -89,17 +89,24 @@ def resolve_base(
 
 def zero_based(entries: Entries, bases: Sequence[int], shape: Sequence[int]) -> np.ndarray:
     """`entries.coords`, checked against the shape and then shifted in place to start at 0."""
-    for mode, (column, base, length) in enumerate(zip(entries.coords.T, bases, shape, strict=True)):
-        last = base + length - 1
-        if len(column) and (column.min() < base or column.max() > last):
-            entry = int(np.argmax((column < base) | (column > last)))
-            index = int(column[entry])
+    lows, highs = entries.bounds()
+    # A negative index comes first: it leaves the base unknown, and so other faults in doubt.
+    for mode in sorted(range(len(lows)), key=lambda mode: lows[mode] >= 0):
+        column, base = entries.coords[:, mode], bases[mode]
+        last = base + shape[mode] - 1
+        if lows[mode] < base:
+            entry = int(np.argmin(column))
+            cause = "is negative" if lows[mode] < 0 else "is below the index base, 1"
+        elif highs[mode] > last:
+            entry = int(np.argmax(column > last))
             cause = f"is outside the shape, which allows {base} to {last}"
-            if index < base:
-                cause = "is negative" if index < 0 else "is below the index base, 1"
-            raise ValueError(f"{entries.where(entry)}: index {index} in column {mode + 1} {cause}")
-        if base:
-            column -= base
+        else:
+            if base:
+                column -= base
+            continue
+        raise ValueError(
+            f"{entries.where(entry)}: index {column[entry]} in column {mode + 1} {cause}"
+        )
     return entries.coords
 
 

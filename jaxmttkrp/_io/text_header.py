@@ -12,6 +12,8 @@ TABLE_ADVICE = (
 )
 
 _MAX_TITLE_LINES = 20
+# Dates and times, which titles have, are left out.
+_LIKE_A_NUMBER = re.compile(rb"(?!\d+[-:/]\d)[\"']?[+-]?\.?\d")
 _BASE_FLAGS = {b"": None, b"indices-start-at-zero": 0, b"indices-start-at-one": 1}
 _OTHER_TYPES = {
     b"tensor": "a dense tensor; only sparse tensor files are read",
@@ -64,7 +66,7 @@ def _skip_titles(lines: Lines) -> tuple[list[bytes], list[list[bytes]]]:
         if len(fields) == 1 and len(cells) > 2 and any(map(is_number, cells)):
             raise lines.error(f"the fields are not separated by blanks; {TABLE_ADVICE}")
         # A damaged entry is still mostly numbers, and must not pass for a title.
-        numbers = sum(re.match(rb"[\"']?[+-]?\.?\d", field) is not None for field in fields)
+        numbers = sum(_LIKE_A_NUMBER.match(field) is not None for field in fields)
         if word == b"sptensor" or 2 * numbers > len(fields):
             if len(fields) > 1 and any(field.endswith((b",", b";")) for field in fields):
                 raise lines.error(f"the fields are not separated by blanks; {TABLE_ADVICE}")
@@ -79,7 +81,7 @@ def _skip_titles(lines: Lines) -> tuple[list[bytes], list[list[bytes]]]:
             break
     if titles:
         raise ValueError(f"{lines.path}: the lines are not indices and a value; {TABLE_ADVICE}")
-    raise ValueError(f"{lines.path}: the file is empty: the tensor has no nonzeros")
+    raise ValueError(f"{lines.path}: the file holds no nonzeros")
 
 
 def _sptensor(lines: Lines, flag: bytes) -> Header:

@@ -2,6 +2,7 @@
 
 import io
 import math
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -16,7 +17,8 @@ from jaxmttkrp._io.text_blocks import Block, LineError, in_threads, parse_block,
 from jaxmttkrp._io.text_header import read_header
 from jaxmttkrp._tensor import SparseTensor
 
-_BLOCK_BYTES = 1 << 21
+_BLOCK_BYTES = 1 << 20
+_MAX_FIRST_ROOM = 1 << 27
 
 
 def read_text(stream: io.BufferedReader, path: str, part: Part) -> Entries:
@@ -25,7 +27,8 @@ def read_text(stream: io.BufferedReader, path: str, part: Part) -> Entries:
     header, first = read_header(lines)
     if part[1] == 1:
         above = lines.number - bool(first)
-        return _parse(_blocks(lines.stream, first, math.inf), header, lambda: above)
+        blocks = _blocks(lines.stream, first, math.inf)
+        return _parse(blocks, os.path.getsize(path), header, lambda: above)
 
     if not stream.seekable():
         raise ValueError(f"{path}: a pipe cannot be read in parts")
@@ -39,7 +42,7 @@ def read_text(stream: io.BufferedReader, path: str, part: Part) -> Entries:
         else:
             _skip(text, start)
         blocks = _blocks(text, b"", top + mine.stop - start)
-        return _parse(blocks, header, partial(_count_lines, path, start))
+        return _parse(blocks, len(mine), header, partial(_count_lines, path, start))
 
 
 def write_frostt(file: BinaryIO, x: SparseTensor) -> None:
@@ -63,7 +66,7 @@ def _blocks(stream: io.BufferedReader, first: bytes, size: float) -> Iterator[tu
 
 
 def _parse(
-    texts: Iterator[tuple[bytes, bool]], header: Header, lines_above: Callable[[], int]
+    texts: Iterator[tuple[bytes, bool]], size: int, header: Header, lines_above: Callable[[], int]
 ) -> Entries:
     def parse(item: tuple[bytes, bool]) -> Block:
         text, unfinished = item
@@ -71,31 +74,38 @@ def _parse(
             raise LineError(text[:-1].count(b"\n"), too_long())
         return parse_block(text, header.order)
 
-    blocks: list[Block] = []
+    # Pages that are never touched cost nothing, so there is room for the shortest possible lines
+    # from the start, and only compressed text has to be moved.
+    room = min(size // (2 * header.order + 2) + 1, _MAX_FIRST_ROOM)
+    coords, values = np.empty((header.order, room), np.int32), np.empty(room)
+    count, skipped = 0, []
     try:
         for block in in_threads(parse, texts):
-            blocks.append(block)
+            end = count + len(block.values)
+            index_type = np.promote_types(coords.dtype, block.coords.dtype)
+            if end > room or index_type != coords.dtype:
+                room = room if end <= room else 2 * end
+                coords = _moved(coords[:, :count], room, index_type)
+                values = _moved(values[:count], room, values.dtype)
+            coords[:, count:end], values[count:end] = block.coords, block.values
+            skipped.append(block.skipped + count)
+            count = end
     except LineError as error:
         line, cause = error.args
-        line += lines_above() + sum(len(b.values) + len(b.skipped) for b in blocks) + 1
+        line += lines_above() + count + sum(map(len, skipped)) + 1
         raise ValueError(f"{header.path}, line {line}: {cause}") from None
-
-    count = sum(len(block.values) for block in blocks)
-    index_type = np.result_type(np.int32, *{block.coords.dtype for block in blocks})
-    coords, values = np.empty((header.order, count), index_type), np.empty(count)
-    skipped = []
-    # Each block is freed once it is copied, so the entries are not held twice.
-    while blocks:
-        block = blocks.pop()
-        rows = slice(count - len(block.values), count)
-        coords[:, rows], values[rows], count = block.coords, block.values, rows.start
-        skipped.append(block.skipped + count)
 
     def where(entry: int) -> str:
         gaps = sum(np.count_nonzero(above <= entry) for above in skipped)
         return f"{header.path}, line {lines_above() + gaps + entry + 1}"
 
-    return Entries(header, coords.T, values, where)
+    return Entries(header, coords[:, :count].T, values[:count], where)
+
+
+def _moved(array: np.ndarray, room: int, dtype: np.dtype) -> np.ndarray:
+    larger = np.empty((*array.shape[:-1], room), dtype)
+    larger[..., : array.shape[-1]] = array
+    return larger
 
 
 @contextmanager
