@@ -81,6 +81,7 @@ def _from_bcsr(x: Any) -> SparseTensor:
     import jax
 
     _refuse_tracers(x.data, x.indices, x.indptr)
+    # Inside a caller's jit, even the conversion of a concrete matrix would be traced.
     with jax.ensure_compile_time_eval():
         return _from_bcoo(x.to_bcoo())
 
