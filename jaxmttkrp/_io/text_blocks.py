@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
+from jaxmttkrp._io.digits import parse_digits
 from jaxmttkrp._io.entries import MAX_INDEX
 from jaxmttkrp._io.lines import MAX_LINE_BYTES, is_number, shown, too_long, uncommented, value_fault
 
@@ -36,7 +37,8 @@ class LineError(ValueError):
 def parse_block(text: bytes, order: int) -> Block:
     """The entries in whole lines of text. Only a block that is not clean pays for tidying."""
     delimiter = "\t" if b"\t" in text[:256] else " "
-    if parsed := _parse_clean(text, order, delimiter, pa.int64()):
+    parsed = parse_digits(text, order, delimiter.encode())
+    if parsed := parsed or _parse_clean(text, order, delimiter, pa.int64()):
         return Block(*parsed, np.empty(0, np.int64))
     tidy, skipped = _tidy(text)
     for index_type in (pa.int64(), pa.float64()):

@@ -17,7 +17,7 @@ from jaxmttkrp._io.text_blocks import Block, LineError, in_threads, parse_block,
 from jaxmttkrp._io.text_header import read_header
 from jaxmttkrp._tensor import SparseTensor
 
-_BLOCK_BYTES = 1 << 20
+_BLOCK_BYTES = 1 << 19
 _MAX_FIRST_ROOM = 1 << 27
 
 
@@ -74,6 +74,9 @@ def _parse(
             raise LineError(text[:-1].count(b"\n"), too_long())
         return parse_block(text, header.order)
 
+    # Once it has freed a large array, glibc keeps smaller ones for reuse. Until then, each block's
+    # temporaries are fresh pages, and faulting them in takes as long as parsing.
+    np.empty(32 * _BLOCK_BYTES, np.uint8)
     # Pages that are never touched cost nothing, so there is room for the shortest possible lines
     # from the start, and only compressed text has to be moved.
     room = min(size // (2 * header.order + 2) + 1, _MAX_FIRST_ROOM)

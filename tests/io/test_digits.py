@@ -1,0 +1,35 @@
+"""The parser of plain digits agrees with Python's, or declines."""
+
+import numpy as np
+import pytest
+
+from jaxmttkrp._io.digits import parse_digits
+
+
+@pytest.mark.parametrize("layout", ["{} {} {}\n", "{}\t{}\t{:.7}.{}\n"])
+def test_numbers_of_every_length_are_exact(layout):
+    rng = np.random.default_rng(0)
+    digits = [f"{n:08}"[:k] for n, k in rng.integers([0, 1], [10**8, 9], (8000, 2)).tolist()]
+    lines = [layout.format(*digits[i : i + 4]) for i in range(0, len(digits), 4)]
+    coords, values = parse_digits("".join(lines).encode(), 2, layout[2].encode())
+    assert coords.T.tolist() == [list(map(int, line.split()[:2])) for line in lines]
+    assert values.tolist() == [float(line.split()[2]) for line in lines]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        b"1 123456789 3.0\n",
+        b"1 2 99999999.99999999\n",
+        b"1 2 -3.0\n",
+        b"1 2 3.0e1\n",
+        b"1 2 3\n",
+        b"1 2.0 3\n",
+        b"1  3.0\n",
+        b"1 2 3.0 4 5 6.0\n",
+        b"\n",
+        b"7",
+    ],
+)
+def test_any_other_line_is_declined(line):
+    assert parse_digits(b"1 2 3.0\n" + line, 2, b" ") is None
