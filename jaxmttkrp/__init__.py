@@ -1,6 +1,46 @@
 """Sparse MTTKRP and CP decomposition for JAX."""
 
+from jaxmttkrp._api import build_schedule, mttkrp, squared_error
+from jaxmttkrp._compact import drop_empty_slices
+from jaxmttkrp._example import load_example
+from jaxmttkrp._interop import as_model, as_tensor, to_pyttb, to_tensorly
+from jaxmttkrp._io.model_files import load_model, save_model
+from jaxmttkrp._io.table import from_table
+from jaxmttkrp._io.tensor_files import load, save
 from jaxmttkrp._model import CPModel
+from jaxmttkrp._results import (
+    core_consistency,
+    match_score,
+    plot_convergence,
+    plot_factors,
+    predict,
+    top_components,
+)
+from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor import SparseTensor
 
-__all__ = ["CPModel", "SparseTensor"]
+__all__ = [
+    "CPModel",
+    "Schedule",
+    "SparseTensor",
+    "as_model",
+    "as_tensor",
+    "build_schedule",
+    "core_consistency",
+    "drop_empty_slices",
+    "from_table",
+    "load",
+    "load_example",
+    "load_model",
+    "match_score",
+    "mttkrp",
+    "plot_convergence",
+    "plot_factors",
+    "predict",
+    "save",
+    "save_model",
+    "squared_error",
+    "to_pyttb",
+    "to_tensorly",
+    "top_components",
+]

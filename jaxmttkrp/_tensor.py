@@ -1,6 +1,5 @@
 """The checked, sorted, duplicate-free coordinate tensor that everything else starts from."""
 
-import hashlib
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -83,7 +82,10 @@ def checked_coords(
         raise ValueError(f"coords must have shape (nnz, order), not {array.shape}")
     if array.dtype.kind not in "iuf":
         raise TypeError(f"coords must be integers, not {array.dtype}")
-    if array.dtype.kind == "f" and not (whole := np.isfinite(array) & (array == array.round())).all():
+    if (
+        array.dtype.kind == "f"
+        and not (whole := np.isfinite(array) & (array == array.round())).all()
+    ):
         raise ValueError(f"coords must be whole numbers, but one is {array[~whole][0]}")
     order = array.shape[1]
     if not 2 <= order <= MAX_ORDER:
@@ -143,14 +145,6 @@ def coalesce(
     if not np.isfinite(sums).all():
         raise ValueError(f"duplicate entries sum to infinity in {values.dtype}")
     return np.compress(first, coords.T, axis=1).T, sums
-
-
-def fingerprint(x: SparseTensor) -> str:
-    """A digest of the shape and the entries, to tell one tensor from another."""
-    digest = hashlib.sha256(repr(x.shape).encode())
-    for array in (*x.coords.T, x.values.astype(np.float64, copy=False)):
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
 
 
 def _checked_labels(

@@ -1,0 +1,47 @@
+"""Checks of simple arguments, with errors that name them."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def checked_int(name: str, value: Any, low: int) -> int:
+    """`value` as an int of at least `low`."""
+    try:
+        if isinstance(value, bool | np.bool_):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be an integer (a static argument under jit), not {value!r}"
+        ) from None
+    if number < low:
+        raise ValueError(f"{name} must be at least {low}, not {number}")
+    return number
+
+
+def checked_mode(name: str, value: Any, order: int) -> int:
+    """`value` as a mode of a tensor of this order."""
+    mode = checked_int(name, value, 0)
+    if mode >= order:
+        raise ValueError(f"{name} {mode} is out of range: the modes are 0 to {order - 1}")
+    return mode
+
+
+def checked_amount(name: str, value: Any) -> float:
+    """`value` as a finite float of zero or more."""
+    if isinstance(value, str | bytes) or not hasattr(value, "__float__") or np.ndim(value):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, not {value}")
+    return float(value)
+
+
+def checked_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """`value`, which must be one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value

@@ -1,0 +1,1 @@
+"""The decompositions: a pure `init` and `step` per method, and one driver for all."""

@@ -1,0 +1,1 @@
+"""The storage formats of HB-CSF, as host arrays with no padding."""

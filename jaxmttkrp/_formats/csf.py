@@ -1,0 +1,74 @@
+"""Compressed sparse fiber (CSF) storage: slices of fibers of nonzeros."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmttkrp._formats.entries import Entries, count_distinct
+from jaxmttkrp._sorting import is_sorted, lex_order, run_pointers
+
+
+class Csf(NamedTuple):
+    """The nonzeros in the order of a CSF tree, and the tree's first and last pointer levels.
+
+    Attributes:
+        modes: the slice mode first and the leaf mode last. The nonzeros of a fiber differ in the
+            leaf mode only.
+        indices: per mode of the tensor, the index of each nonzero.
+        positions: where each nonzero stands in the entries that the tree was built from.
+        fiber_ptr: the first nonzero of each fiber, then the number of nonzeros.
+        slice_ptr: the first fiber of each non-empty slice, then the number of fibers.
+    """
+
+    modes: tuple[int, ...]
+    indices: list[np.ndarray]
+    positions: np.ndarray
+    fiber_ptr: np.ndarray
+    slice_ptr: np.ndarray
+
+    @property
+    def fiber_lengths(self) -> np.ndarray:
+        """The nonzeros in each fiber."""
+        return np.diff(self.fiber_ptr)
+
+    @property
+    def slice_lengths(self) -> np.ndarray:
+        """The nonzeros in each non-empty slice."""
+        return np.diff(self.fiber_ptr[self.slice_ptr])
+
+    @property
+    def slice_rows(self) -> np.ndarray:
+        """The index of each non-empty slice, which is its row in the MTTKRP."""
+        return self.indices[self.modes[0]][self.fiber_ptr[self.slice_ptr[:-1]]]
+
+
+def fiber_counts(entries: Entries) -> np.ndarray:
+    """Per mode, about how many fibers a tree has with that mode at its leaves."""
+    modes = range(len(entries.shape))
+    return np.array([count_distinct(entries, [m for m in modes if m != leaf]) for leaf in modes])
+
+
+def mode_order(mode: int, shape: Sequence[int], fibers: np.ndarray) -> tuple[int, ...]:
+    """The order for the tree of `mode`: the leaf that gives the fewest `fibers`.
+
+    Short modes go near the root, where they make the fewest nodes.
+    """
+    others = sorted((m for m in range(len(shape)) if m != mode), key=lambda m: shape[m])
+    leaf = min(reversed(others), key=lambda m: fibers[m])
+    return (mode, *(m for m in others if m != leaf), leaf)
+
+
+def build_csf(entries: Entries, modes: tuple[int, ...]) -> Csf:
+    """The tree of `entries` with its levels in the order `modes`."""
+    above = modes[:-1]
+    keys = [entries.columns[mode] for mode in above]
+    if is_sorted(keys):
+        positions, indices = np.arange(len(entries.values), dtype=np.int32), list(entries.columns)
+    else:
+        positions = lex_order(keys, [entries.shape[mode] for mode in above])
+        indices = [column[positions] for column in entries.columns]
+        positions = positions.astype(np.int32)
+    fiber_ptr = run_pointers([indices[mode] for mode in above])
+    slice_ptr = run_pointers([indices[modes[0]][fiber_ptr[:-1]]])
+    return Csf(modes, indices, positions, fiber_ptr, slice_ptr)

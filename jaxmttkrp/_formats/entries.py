@@ -1,0 +1,77 @@
+"""The nonzeros that a format is built from, and counts of their distinct indices."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmttkrp._sorting import run_flags
+from jaxmttkrp._tensor import SparseTensor
+
+# Distinct keys are counted exactly up to this many nonzeros, and from a sample this big beyond.
+_SAMPLE = 1 << 18
+_CHUNK = 1 << 16
+
+
+class Entries(NamedTuple):
+    """Duplicate-free nonzeros as an index column per mode: a tensor or a shard, maybe empty."""
+
+    columns: Sequence[np.ndarray]
+    values: np.ndarray
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, x: SparseTensor, part: slice = slice(None)) -> "Entries":
+        """A view of `x`, or of a range of its nonzeros."""
+        return cls(list(x.coords[part].T), x.values[part], x.shape)
+
+
+def count_distinct(entries: Entries, modes: Sequence[int]) -> int:
+    """The number of distinct index tuples in `modes`.
+
+    Where the tuples outnumber what a bitmap holds cheaply, a large tensor gets an estimate, from
+    the tuples whose hash falls in a fixed range.
+    """
+    count = len(entries.values)
+    cells = math.prod(entries.shape[mode] for mode in modes)
+    if cells <= 4 * count:
+        seen = np.zeros(cells, dtype=bool)
+        for part in _chunks(count):
+            index = [entries.columns[mode][part] for mode in modes]
+            seen[np.ravel_multi_index(index, [entries.shape[mode] for mode in modes])] = True
+        return int(np.count_nonzero(seen))
+    if count == 0:
+        return 0
+    stride = -(-count // _SAMPLE)
+    limit = np.uint64((2**64 - 1) // stride)
+    hashes = (_hash([entries.columns[mode][part] for mode in modes]) for part in _chunks(count))
+    sample = np.sort(np.concatenate([h[h <= limit] for h in hashes]))
+    return min(count, max(1, stride * int(np.count_nonzero(run_flags([sample])))))
+
+
+def digest(entries: Entries) -> int:
+    """A 64-bit sum of the nonzeros' hashes. The digests of shards add up to the whole's.
+
+    Checkpoints hold it, so its value must never change.
+    """
+    total = 0
+    for part in _chunks(len(entries.values)):
+        bits = entries.values[part].astype(np.float64).view(np.uint64)
+        halves = [bits >> np.uint64(32), bits & np.uint64(0xFFFFFFFF)]
+        total += int(_hash([column[part] for column in entries.columns] + halves).sum())
+    return total % 2**64
+
+
+def _chunks(count: int) -> list[slice]:
+    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+
+
+def _hash(columns: Sequence[np.ndarray]) -> np.ndarray:
+    state = np.ones(len(columns[0]), dtype=np.uint64)
+    for column in columns:
+        state += column.astype(np.uint64)
+        state *= np.uint64(0x9E3779B97F4A7C15)
+        state ^= state >> np.uint64(29)
+    state *= np.uint64(0xBF58476D1CE4E5B9)
+    return state

@@ -1,0 +1,155 @@
+"""What callers can do with a schedule, whatever its back end, merged modes and shards.
+
+All but `spmd` see a single shard, so on a mesh they belong inside a function given to `spmd`.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from jaxmttkrp._kernels import device, host, rules, xla
+from jaxmttkrp._schedule.layout import Array, Core, Schedule
+
+# A function of the stored values and of the model's values at the same coordinates.
+EntryFunction = Callable[[Array, Array], Array]
+
+
+def namespace(s: Schedule) -> Any:
+    """The array library that the schedule computes with."""
+    return np if s.backend == "numpy" else jnp
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A matrix product in full precision."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
+    return jnp.matmul(left, right, precision=xla.EXACT)
+
+
+def spmd(function: Callable[..., Any], s: Schedule, *args: Any) -> Any:
+    """`function(s, *args)`, run on every shard with the arguments and the result replicated."""
+    if s.mesh is None:
+        return function(s, *args)
+    axes = tuple(s.mesh.axis_names)
+
+    def local(cores: Any, norm: Array, args: Any) -> Any:
+        core, merges = jax.tree.map(lambda array: array[0], cores)
+        shard = dataclasses.replace(
+            s, _core=core, _merges=merges, _norm=norm, _axes=axes, mesh=None
+        )
+        return function(shard, *args)
+
+    everywhere = PartitionSpec()
+    specs = (PartitionSpec(axes), everywhere, everywhere)
+    # Pallas's interpreter does not track which values vary over the mesh.
+    mapped = jax.shard_map(
+        local, mesh=s.mesh, in_specs=specs, out_specs=everywhere, check_vma=False
+    )
+    return mapped((s._core, s._merges), s._norm, args)
+
+
+class Sweep:
+    """MTTKRPs in a row that share work where the schedule has merged modes.
+
+    Between two calls only the factor of the earlier call's mode may change.
+    """
+
+    def __init__(self, s: Schedule) -> None:
+        self._schedule = s
+        self._group = -1
+        self._partial: Array = None
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        """The MTTKRP in `mode`."""
+        s = self._schedule
+        group = _group_of(s, mode)
+        if group != self._group:
+            self._group = group
+            self._partial = _core_mttkrp(s._core, _merged(s, factors, skip=group), group)
+        return _unmerged(s, self._partial, factors, mode)
+
+
+def mttkrp(s: Schedule, factors: Sequence[Array], mode: int) -> Array:
+    """The MTTKRP in `mode`."""
+    return Sweep(s).mttkrp(factors, mode)
+
+
+def reweighted_mttkrp(
+    s: Schedule, factors: Sequence[Array], mode: int, function: EntryFunction
+) -> Array:
+    """The MTTKRP in `mode` with each stored value replaced by `function(value, model)`."""
+    group, merged = _group_of(s, mode), _merged(s, factors)
+    passes = list(s._core.passes)
+    parts = _mapped_parts(s, merged, group, function)
+    passes[group] = dataclasses.replace(passes[group], parts=parts)
+    core = dataclasses.replace(s._core, passes=tuple(passes), values=None)
+    return _unmerged(s, _core_mttkrp(core, merged, group), factors, mode)
+
+
+def entry_sum(s: Schedule, factors: Sequence[Array], function: EntryFunction) -> Array:
+    """The sum of `function(value, model)` over the stored entries."""
+    parts = _mapped_parts(s, _merged(s, factors), 0, function)
+    return _over_shards(s, sum(_tree_sum(part.values, namespace(s)) for part in parts))
+
+
+def _mapped_parts(
+    s: Schedule, factors: Sequence[Array], mode: int, function: EntryFunction
+) -> tuple[Any, ...]:
+    xp, core = namespace(s), s._core
+    kernels = host if xp is np else device
+    folds, factors = core.passes[mode], list(factors)
+    if len(folds.piece_bundles):
+        piece_rows = factors[mode][folds.bundle_rows[folds.piece_bundles]]
+        factors[mode] = xp.concatenate([factors[mode], piece_rows])
+    parts = []
+    for part in kernels.filled_parts(core, mode):
+        model = kernels.sample_part(core, part, factors, mode)
+        padding = (part.values == 0) & xp.signbit(part.values)
+        values = xp.where(padding, 0, function(part.values, model))
+        parts.append(dataclasses.replace(part, values=values))
+    return tuple(parts)
+
+
+def _tree_sum(array: Array, xp: Any) -> Array:
+    array = array.reshape(-1)
+    while len(array) > 256:
+        array = xp.pad(array, (0, -len(array) % 256)).reshape(-1, 256).sum(axis=1)
+    return array.sum()
+
+
+def _core_mttkrp(core: Core, factors: Sequence[Array], mode: int) -> Array:
+    return (host if core.backend == "numpy" else rules).mttkrp(core, factors, mode)
+
+
+def _group_of(s: Schedule, mode: int) -> int:
+    return next(group for group, modes in enumerate(s._groups) if mode in modes)
+
+
+def _merged(s: Schedule, factors: Sequence[Array], skip: int = -1) -> list[Array]:
+    """A factor per mode of the core."""
+    merged = []
+    for group, (modes, merge) in enumerate(zip(s._groups, s._merges, strict=True)):
+        members = [factors[mode] for mode in modes]
+        if merge is None or group == skip:
+            merged.append(members[0])
+        else:
+            merged.append(_core_mttkrp(merge, [*members, None], len(modes)))
+    return merged
+
+
+def _unmerged(s: Schedule, partial: Array, factors: Sequence[Array], mode: int) -> Array:
+    """The MTTKRP in `mode`, from the core's MTTKRP in that mode's group."""
+    group = _group_of(s, mode)
+    modes, merge = s._groups[group], s._merges[group]
+    if merge is not None:
+        partial = _core_mttkrp(merge, [*(factors[m] for m in modes), partial], modes.index(mode))
+    return _over_shards(s, partial)
+
+
+def _over_shards(s: Schedule, array: Array) -> Array:
+    return jax.lax.psum(array, s._axes) if s._axes else array
