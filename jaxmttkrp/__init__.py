@@ -2,6 +2,10 @@
 
 from jaxmttkrp._api import build_schedule, mttkrp, squared_error
 from jaxmttkrp._compact import drop_empty_slices
+from jaxmttkrp._decomp.als import cp_als
+from jaxmttkrp._decomp.completion import cp_complete
+from jaxmttkrp._decomp.poisson import cp_apr
+from jaxmttkrp._decomp.restarts import best_of
 from jaxmttkrp._example import load_example
 from jaxmttkrp._interop import as_model, as_tensor, to_pyttb, to_tensorly
 from jaxmttkrp._io.model_files import load_model, save_model
@@ -25,8 +29,12 @@ __all__ = [
     "SparseTensor",
     "as_model",
     "as_tensor",
+    "best_of",
     "build_schedule",
     "core_consistency",
+    "cp_als",
+    "cp_apr",
+    "cp_complete",
     "drop_empty_slices",
     "from_table",
     "load",

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,13 @@ def checked_mode(name: str, value: Any, order: int) -> int:
     if mode >= order:
         raise ValueError(f"{name} {mode} is out of range: the modes are 0 to {order - 1}")
     return mode
+
+
+def checked_modes(name: str, values: Any, order: int) -> tuple[int, ...]:
+    """`values` as a sorted tuple of distinct modes."""
+    if not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a list of modes, not {values!r}")
+    return tuple(sorted({checked_mode(f"{name}: mode", value, order) for value in values}))
 
 
 def checked_amount(name: str, value: Any) -> float:

@@ -13,6 +13,12 @@ from jaxmttkrp._io.text_blocks import write_rows
 from jaxmttkrp._io.text_header import TABLE_ADVICE
 
 _EXAMPLE = "example:flights"
+_TABLE_OPTIONS = {
+    "missing": (("error", "drop", "keep"), "rows with a missing cell (default: error)"),
+    "delimiter": (None, "column separator (default: found from the file)"),
+    "decimal": ((".", ","), "decimal mark (default: found from the file)"),
+    "encoding": (None, "text encoding (default: found from the file)"),
+}
 
 
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,12 +55,17 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--value", metavar="COL", help="the table's column of values (default: count the rows)"
     )
+    for name, (choices, text) in _TABLE_OPTIONS.items():
+        group.add_argument(f"--{name}", choices=choices, help=f"the table's {text}")
 
 
 def load_input(args: argparse.Namespace) -> Loaded:
     """Read the tensor that the options of `add_input_arguments` describe."""
     if args.value is not None and args.modes is None:
         raise ValueError("--value names a column of a table, and needs --modes")
+    table_options = {k: v for k, v in vars(args).items() if k in _TABLE_OPTIONS and v is not None}
+    if table_options and args.modes is None:
+        raise ValueError(f"--{next(iter(table_options))} is for a table, and needs --modes")
     if args.modes is None and not args.tensor.startswith("example:"):
         return _read_file(args)
 
@@ -65,7 +76,7 @@ def load_input(args: argparse.Namespace) -> Loaded:
     from jaxmttkrp._io.table import from_table
 
     if not args.tensor.startswith("example:"):
-        x = from_table(args.tensor, args.modes, value=args.value)
+        x = from_table(args.tensor, args.modes, value=args.value, **table_options)
     elif args.tensor != _EXAMPLE or args.modes is not None:
         raise ValueError(f"the bundled example is {_EXAMPLE}, and takes no --modes")
     else:

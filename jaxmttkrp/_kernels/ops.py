@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from jaxmttkrp._interop.libraries import is_tracer
 from jaxmttkrp._kernels import device, host, rules, xla
 from jaxmttkrp._schedule.layout import Array, Core, Schedule
 
@@ -22,6 +23,33 @@ EntryFunction = Callable[[Array, Array], Array]
 def namespace(s: Schedule) -> Any:
     """The array library that the schedule computes with."""
     return np if s.backend == "numpy" else jnp
+
+
+def scale(s: Schedule) -> Array:
+    """The tensor's norm, or 1 if it is zero: the unit in which squares stay in range."""
+    return namespace(s).where(s._norm > 0, s._norm, 1)
+
+
+def first_device(s: Schedule) -> Any:
+    """A device of this process that holds the schedule, or `None` if it is traced or on the host."""
+    if s.backend == "numpy" or is_tracer(s._norm):
+        return None
+    return s._norm.addressable_shards[0].device
+
+
+def has_negative_values(s: Schedule) -> bool:
+    """Whether a value is known to be negative, which traced values are not."""
+    values = s._core.values
+    if values is None or s._digest is not None:
+        return s._negative
+    return not is_tracer(least := values.min()) and bool(least < 0)
+
+
+def tensor_digest(s: Schedule) -> list[int]:
+    """What tells the tensor from others, whatever the schedule."""
+    if s._digest is None:
+        raise ValueError("a schedule from with_values cannot take a checkpoint; build a new one")
+    return np.asarray(s._digest).tolist()
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -95,6 +123,13 @@ def entry_sum(s: Schedule, factors: Sequence[Array], function: EntryFunction) ->
     """The sum of `function(value, model)` over the stored entries."""
     parts = _mapped_parts(s, _merged(s, factors), 0, function)
     return _over_shards(s, sum(_tree_sum(part.values, namespace(s)) for part in parts))
+
+
+def model_at(s: Schedule, factors: Sequence[Array], coords: Array) -> Array:
+    """The model's values at coordinates in bounds, given as a row per mode."""
+    if s.backend == "numpy":
+        return np.prod([f[index] for f, index in zip(factors, coords, strict=True)], 0).sum(1)
+    return xla.sample_coords(dict(enumerate(coords)), factors, s._core.chunk_bytes)
 
 
 def _mapped_parts(

@@ -76,7 +76,7 @@ def add_segments(out: Array, part: Segments, factors: Factors, chunk_bytes: int)
 
 
 def multiply_dense(part: Dense, factor: Array) -> Array:
-    """The matrix times `factor`. A row that is not finite reaches only rows with a nonzero on it."""
+    """The matrix times `factor`. Where that is not finite, it spoils only the rows that use it."""
     matrix = part.values
     assert matrix is not None
 

@@ -48,7 +48,7 @@ def core_consistency(x: Any, model: Any) -> float:
     """
     x, model = as_tensor(x), canonical(model)
     check_same_shape(model, x.shape)
-    if model.rank**x.ndim > MAX_CORE_ENTRIES:
+    if not core_fits(model.rank, x.ndim):
         raise ValueError(
             f"core consistency at rank {model.rank} needs a core of {model.rank}^{x.ndim} "
             f"entries, and the limit is {MAX_CORE_ENTRIES:,}; use a lower rank"
@@ -57,6 +57,11 @@ def core_consistency(x: Any, model: Any) -> float:
     core = _contract(x, [np.linalg.pinv(factor * share).T.copy() for factor in model.factors])
     core[np.linspace(0, core.size - 1, model.rank).round().astype(int)] -= 1
     return float(100 * (1 - core @ core / model.rank))
+
+
+def core_fits(rank: int, order: int) -> bool:
+    """Whether `core_consistency` accepts this rank and order."""
+    return rank**order <= MAX_CORE_ENTRIES
 
 
 def _contract(x: SparseTensor, matrices: list[np.ndarray]) -> np.ndarray:

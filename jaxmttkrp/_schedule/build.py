@@ -62,7 +62,7 @@ class Builder:
             _norm=self.team.replicate(norm),
             _digest=self.team.replicate(hashes.sum(keepdims=True).astype("<u8").view("<u4")),
             _groups=plan.groups,
-            _negative=bool(negative) and not variable,
+            _negative=bool(negative),
             _axes=(),
             shape=shape,
             nnz=int(counts.sum()),

@@ -18,7 +18,8 @@ from jax.sharding import Mesh
 Array = Any  # NumPy while it is built and for the numpy back end; JAX otherwise
 
 
-def _static() -> Any:
+def static() -> Any:
+    """A dataclass field that is part of a pytree's structure."""
     return dataclasses.field(metadata={"static": True})
 
 
@@ -82,7 +83,7 @@ class Pass:
     """One mode's MTTKRP.
 
     A float32 running sum drifts, so the parts add a heavy slice into extra rows past the end of
-    the output, one per piece of the slice. Pieces are then summed into bundles, and those into rows.
+    the output, one per piece of the slice. Pieces are summed into bundles, and those into rows.
     """
 
     parts: tuple[Segments | Blocks | Dense | Keys, ...]
@@ -98,9 +99,9 @@ class Core:
     passes: tuple[Pass, ...]
     values: Array | None  # with `coords`, in the tensor's order; None when the values are fixed
     coords: dict[int, Array] | None
-    shape: tuple[int, ...] = _static()
-    backend: str = _static()
-    chunk_bytes: int = _static()  # the size that a kernel keeps its temporaries to
+    shape: tuple[int, ...] = static()
+    backend: str = static()
+    chunk_bytes: int = static()  # the size that a kernel keeps its temporaries to
 
 
 @jax.tree_util.register_dataclass
@@ -117,16 +118,16 @@ class Schedule:
     _core: Core
     _merges: tuple[Core | None, ...]
     _norm: Array
-    _digest: Array
-    _groups: tuple[tuple[int, ...], ...] = _static()
-    _negative: bool = _static()
+    _digest: Array | None  # of the entries; it and `_negative` do not outlast `with_values`
+    _groups: tuple[tuple[int, ...], ...] = static()
+    _negative: bool = static()
     # On a mesh the cores have a leading axis of shards, and inside `shard_map` these axis names.
-    _axes: tuple[str, ...] = _static()
-    shape: tuple[int, ...] = _static()
-    nnz: int = _static()
-    format: str = _static()
-    backend: str = _static()
-    mesh: Mesh | None = _static()
+    _axes: tuple[str, ...] = static()
+    shape: tuple[int, ...] = static()
+    nnz: int = static()
+    format: str = static()
+    backend: str = static()
+    mesh: Mesh | None = static()
 
     @property
     def dtype(self) -> np.dtype:
@@ -154,7 +155,7 @@ class Schedule:
         held = self._core.values
         shards = xp.pad(values, (0, held.size - self.nnz)).reshape(held.shape)
         core = dataclasses.replace(self._core, values=shards)
-        return dataclasses.replace(self, _core=core, _norm=scaled_norm(values))
+        return dataclasses.replace(self, _core=core, _norm=scaled_norm(values), _digest=None)
 
     def __repr__(self) -> str:
         devices = "" if self.mesh is None else f", devices={self.mesh.size}"

@@ -1,0 +1,163 @@
+"""Decompose a tensor into components.
+
+It takes the options of `splatt cpd`, and writes its files: modeN.mat and lambda.mat.
+"""
+
+import argparse
+import json
+import os
+import sys
+import time
+from typing import Any
+
+import jax
+
+from jaxmttkrp._cli import inputs, runtime, solving
+from jaxmttkrp._decomp.driver import Interrupted
+from jaxmttkrp._decomp.restarts import best_of
+from jaxmttkrp._io.atomic import atomic_write, check_writable
+from jaxmttkrp._io.model_files import save_model, save_splatt, splatt_paths
+from jaxmttkrp._io.tensor_files import Loaded
+from jaxmttkrp._results import (
+    ComponentTable,
+    check_plot_path,
+    factor_figure,
+    plot_convergence,
+    save_figure,
+)
+
+_SPLATT_ONLY = {
+    "csf": "--csf has no effect here: a cost model chooses how many trees to keep",
+    "tile": "--tile has no effect here: work is always cut into balanced segments",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's options."""
+    add = parser.add_argument
+    add("-r", "--rank", type=runtime.at_least(1), default=10, help="components (default: 10)")
+    add("--starts", type=runtime.at_least(1), default=1, help="keep the best of this many starts")
+    add("--checkpoint", metavar="FILE", help="keep the run's state here, and resume from it")
+    add("-v", "--verbose", action="count", default=0, help="show each sweep, and the times")
+    solving.add_solver_arguments(parser)
+
+    add = parser.add_argument_group("output").add_argument
+    add("-s", "--stem", help="write STEM.modeN.mat and STEM.lambda.mat")
+    add("--nowrite", action="store_true", help="write no .mat or .map files")
+    add("-o", "--output", metavar="FILE", help="write the model as .npz or .ktensor instead")
+    add("--top", type=runtime.at_least(0), default=5, help="labels per component (default: 5)")
+    add("--csv", metavar="FILE", help="write the table of top labels")
+    add("--plot", metavar="FILE", help="plot the factors, as .png, .svg or .pdf")
+    add("--plot-convergence", metavar="FILE", help="plot the score of each sweep")
+    add("--json", action="store_true", help="print one JSON object, and the rest on stderr")
+
+    inputs.add_input_arguments(parser)
+    runtime.add_runtime_arguments(parser)
+    add = parser.add_argument_group("accepted for SPLATT's scripts").add_argument
+    add("--csf", choices=("one", "two", "all"), help="no effect")
+    add("--tile", action="store_true", help="no effect")
+
+
+def run(args: argparse.Namespace) -> None:
+    """Run the command."""
+
+    def say(text: object) -> None:
+        print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
+
+    solving.check_solver_arguments(args)
+    if args.csv and not args.top:
+        raise ValueError("--csv writes the top labels, so --top must be at least 1")
+    for option, note in _SPLATT_ONLY.items():
+        if getattr(args, option):
+            say(note)
+    _check_outputs(args, None)
+
+    with runtime.configured(args):
+        marks = [time.perf_counter()]
+        loaded = inputs.load_input(args)
+        x, name = loaded.tensor, solving.score_name(args)
+        _check_outputs(args, loaded)
+        say(f"{args.tensor}: {inputs.describe(x.shape, x.nnz)}")
+        marks.append(time.perf_counter())
+        solver, s, options = solving.prepare(args, x)
+        say(f"rank {args.rank}, {args.method}, {s.format} on {s.backend}, {s.dtype}")
+        marks.append(time.perf_counter())
+
+        options["checkpoint"] = args.checkpoint
+        if args.verbose:
+            options["progress"] = False
+            options["callback"] = lambda sweep, score: say(f"  sweep {sweep:3}  {name} {score:.5f}")
+        interrupted = False
+        try:
+            result = best_of(s, args.rank, args.starts, solver=solver, key=args.seed, **options)
+        except Interrupted as stop:
+            result, interrupted = stop.result, True
+        result = jax.device_get(result)
+        marks.append(time.perf_counter())
+
+    # The files come first, so that nothing that goes wrong in showing the result can lose it.
+    written = _write_model(args, loaded, result)
+    table = ComponentTable(result, loaded.labelled(), args.top, base=1) if args.top else None
+    written += _write_views(args, loaded, result, table)
+    stages = zip(("read", "schedule", "solve"), marks, marks[1:], strict=False)
+    seconds = {stage: end - start for stage, start, end in stages}
+    numbers = solving.summary(result)
+
+    if args.json:
+        about = {"shape": x.shape, "nnz": x.nnz, "rank": args.rank, "method": args.method}
+        components = [] if table is None else table.to_dicts()
+        rest = {"weights": result.model.weights.tolist(), "components": components}
+        print(json.dumps(about | numbers | rest | {"seconds": seconds, "files": written}))
+    elif table is not None:
+        say(f"\n{table}\n")
+    if args.verbose:
+        say(", ".join(f"{stage} {spent:.2f} s" for stage, spent in seconds.items()))
+    if written:
+        say(f"Wrote {', '.join(written)}")
+    ending = "Interrupted" if interrupted else "Converged" if result.converged else "Stopped"
+    say(f"{ending} after {result.iterations} sweep{'s' * int(result.iterations != 1)}")
+    if "validation_errors" in numbers:
+        say(f"Held-out RMSE: {min(numbers['validation_errors']):.5g}")
+    say(f"Final {name}: {numbers[name.replace('-', '_')]:.5f}")
+    if interrupted:
+        raise KeyboardInterrupt
+
+
+def _check_outputs(args: argparse.Namespace, loaded: Loaded | None) -> None:
+    """Fail now if a file could not be written later. Some names depend on the tensor."""
+    paths = [path for path in (args.output, args.csv, args.checkpoint) if path]
+    plots = [path for path in (args.plot, args.plot_convergence) if path]
+    if not args.nowrite and not args.output:
+        paths += splatt_paths(args.stem, 2 if loaded is None else loaded.tensor.ndim)
+    if not args.nowrite and loaded is not None:
+        paths += inputs.map_paths(args, loaded)
+    taken = {os.path.realpath(args.tensor)}
+    for path in paths + plots:
+        if os.path.realpath(path) in taken:
+            raise ValueError(f"{path} is named twice, and one use would replace the other")
+        taken.add(os.path.realpath(path))
+        (check_plot_path if path in plots else check_writable)(path)
+
+
+def _write_model(args: argparse.Namespace, loaded: Loaded, result: Any) -> list[str]:
+    written = []
+    if args.output:
+        save_model(args.output, result.model)
+        written.append(args.output)
+    elif not args.nowrite:
+        written += save_splatt(args.stem, result.model)
+    if not args.nowrite:
+        written += inputs.write_maps(atomic_write, args, loaded)
+    return written
+
+
+def _write_views(
+    args: argparse.Namespace, loaded: Loaded, result: Any, table: ComponentTable | None
+) -> list[str]:
+    if args.csv and table is not None:
+        table.to_csv(args.csv)
+    if args.plot:
+        save_figure(factor_figure(result, loaded.labelled(), base=1), args.plot)
+    if args.plot_convergence:
+        save_figure(plot_convergence(result), args.plot_convergence)
+    return [path for path in (args.csv, args.plot, args.plot_convergence) if path]
