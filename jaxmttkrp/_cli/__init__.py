@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 # Each is a module here with `add_arguments(parser)` and `run(args)`, and its docstring is its help.
-_COMMANDS = ("cpd", "ranks", "check", "convert")
+_COMMANDS = ("cpd", "ranks", "check", "convert", "doctor", "stats", "bench")
 
 _PROGRAM = "jaxmttkrp"
 # 128 plus the signal's number, as a shell reports them.
