@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxmttkrp._backends import resolve_backend
 from jaxmttkrp._checks import checked_mode
 from jaxmttkrp._formats.hybrid import Format
-from jaxmttkrp._interop import as_model, as_tensor, like, to_host, to_host_or_jax
+from jaxmttkrp._interop import as_model, like, to_host, to_host_or_jax
 from jaxmttkrp._kernels import ops
 from jaxmttkrp._model import CPModel
 from jaxmttkrp._schedule.build import Builder
@@ -43,7 +43,8 @@ def build_schedule(
         fiber_threshold: the most nonzeros in a fiber segment; `None` for no fiber splitting.
         block_size: the most nonzeros in a block; `None` for no slice splitting.
         merge_modes: whether HB-CSF on the CPU may merge modes where that makes a sweep cheaper.
-        mesh: devices to spread the nonzeros over.
+        mesh: devices to spread the nonzeros over. If they belong to several processes, each
+            makes this call with only its own nonzeros as `x`, or with `None` if it has none.
     """
     chosen = Format.checked(format, fiber_threshold, block_size)
     if mesh is not None and not isinstance(mesh, Mesh):
@@ -52,12 +53,16 @@ def build_schedule(
         raise ValueError("the numpy back end runs on the host, so it cannot take a mesh")
     team = Team(mesh, on_host=backend == "numpy")
     # A tensor that a jitted function closes over is scheduled while that function is traced.
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), team.processes.together():
         device = team.first_device
         backend = resolve_backend(backend, device)
         dtype = np.dtype(float if team.on_host else jax.dtypes.canonicalize_dtype(float))
         profile = profile_for("cpu" if device is None else device.platform)
-        shards = local_shards(as_tensor(x), team)
+        if variable_values and team.processes.count > 1:
+            raise ValueError("variable_values needs the whole tensor in one process")
+        settings = {"back end": backend, "precision": dtype.name, "merge_modes": bool(merge_modes)}
+        team.processes.require_same(settings | {"format": repr(chosen)})
+        shards = local_shards(x, team)
         builder = Builder(chosen, backend, dtype, profile, team)
         return builder.schedule(shards, bool(variable_values), bool(merge_modes))
 

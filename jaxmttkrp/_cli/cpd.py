@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from jaxmttkrp._cli import inputs, runtime, solving
+from jaxmttkrp._cli import cluster, inputs, runtime, solving
 from jaxmttkrp._decomp.driver import Interrupted
 from jaxmttkrp._decomp.restarts import best_of
 from jaxmttkrp._io.atomic import atomic_write, check_writable
@@ -53,39 +53,51 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     inputs.add_input_arguments(parser)
     runtime.add_runtime_arguments(parser)
+    cluster.add_cluster_arguments(parser)
     add = parser.add_argument_group("accepted for SPLATT's scripts").add_argument
     add("--csf", choices=("one", "two", "all"), help="no effect")
     add("--tile", action="store_true", help="no effect")
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace) -> int:
     """Run the command."""
+    leads, in_parts = not args.process_id, args.coordinator is not None
 
     def say(text: object) -> None:
-        print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
+        if leads:
+            print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
 
     solving.check_solver_arguments(args)
+    cluster.check_cluster_arguments(args)
     if args.csv and not args.top:
         raise ValueError("--csv writes the top labels, so --top must be at least 1")
     for option, note in _SPLATT_ONLY.items():
         if getattr(args, option):
             say(note)
-    _check_outputs(args, None)
 
-    with runtime.configured(args):
+    with runtime.configured(args), cluster.joined(args) as mesh:
+        if leads:
+            _check_outputs(args, None)
         marks = [time.perf_counter()]
-        loaded = inputs.load_input(args)
+        loaded = inputs.load_input_part(args) if in_parts else inputs.load_input(args)
         x, name = loaded.tensor, solving.score_name(args)
-        _check_outputs(args, loaded)
-        say(f"{args.tensor}: {inputs.describe(x.shape, x.nnz)}")
+        if leads:
+            _check_outputs(args, loaded)
+        if not in_parts:
+            say(f"{args.tensor}: {inputs.describe(x.shape, x.nnz)}")
         marks.append(time.perf_counter())
-        solver, s, options = solving.prepare(args, x)
-        say(f"rank {args.rank}, {args.method}, {s.format} on {s.backend}, {s.dtype}")
+        solver, s, options = solving.prepare(args, x, mesh)
+        nnz = s.nnz if in_parts else x.nnz
+        if in_parts:
+            say(f"{args.tensor}: {inputs.describe(s.shape, nnz)}")
+        devices = f", {mesh.size} device{'s' * (mesh.size > 1)}" if mesh else ""
+        say(f"rank {args.rank}, {args.method}, {s.format} on {s.backend}, {s.dtype}{devices}")
         marks.append(time.perf_counter())
 
         options["checkpoint"] = args.checkpoint
-        if args.verbose:
+        if args.verbose or not leads:
             options["progress"] = False
+        if args.verbose:
             options["callback"] = lambda sweep, score: say(f"  sweep {sweep:3}  {name} {score:.5f}")
         interrupted = False
         try:
@@ -94,6 +106,8 @@ def run(args: argparse.Namespace) -> None:
             result, interrupted = stop.result, True
         result = jax.device_get(result)
         marks.append(time.perf_counter())
+    if not leads:
+        return 130 if interrupted else 0
 
     # The files come first, so that nothing that goes wrong in showing the result can lose it.
     written = _write_model(args, loaded, result)
@@ -104,7 +118,7 @@ def run(args: argparse.Namespace) -> None:
     numbers = solving.summary(result)
 
     if args.json:
-        about = {"shape": x.shape, "nnz": x.nnz, "rank": args.rank, "method": args.method}
+        about = {"shape": x.shape, "nnz": nnz, "rank": args.rank, "method": args.method}
         components = [] if table is None else table.to_dicts()
         rest = {"weights": result.model.weights.tolist(), "components": components}
         print(json.dumps(about | numbers | rest | {"seconds": seconds, "files": written}))
@@ -121,6 +135,7 @@ def run(args: argparse.Namespace) -> None:
     say(f"Final {name}: {numbers[name.replace('-', '_')]:.5f}")
     if interrupted:
         raise KeyboardInterrupt
+    return 0
 
 
 def _check_outputs(args: argparse.Namespace, loaded: Loaded | None) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import os
 import warnings
+from typing import Any
 
 from jaxmttkrp._compact import drop_empty_slices
 from jaxmttkrp._io.atomic import Opener, atomic_group, check_writable
@@ -11,6 +12,7 @@ from jaxmttkrp._io.model_files import stem_path
 from jaxmttkrp._io.tensor_files import Loaded, compacted, output_format, read_tensor, write_tensor
 from jaxmttkrp._io.text_blocks import write_rows
 from jaxmttkrp._io.text_header import TABLE_ADVICE
+from jaxmttkrp._parts import load_part, make_part
 
 _EXAMPLE = "example:flights"
 _TABLE_OPTIONS = {
@@ -61,11 +63,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
 
 def load_input(args: argparse.Namespace) -> Loaded:
     """Read the tensor that the options of `add_input_arguments` describe."""
-    if args.value is not None and args.modes is None:
-        raise ValueError("--value names a column of a table, and needs --modes")
-    table_options = {k: v for k, v in vars(args).items() if k in _TABLE_OPTIONS and v is not None}
-    if table_options and args.modes is None:
-        raise ValueError(f"--{next(iter(table_options))} is for a table, and needs --modes")
+    table_options = _table_options(args)
     if args.modes is None and not args.tensor.startswith("example:"):
         return _read_file(args)
 
@@ -84,6 +82,18 @@ def load_input(args: argparse.Namespace) -> Loaded:
     if args.drop_empty:
         return compacted(*drop_empty_slices(x), [1] * x.ndim, x.shape, x.nnz)
     return Loaded(x, x.shape, x.nnz)
+
+
+def load_input_part(args: argparse.Namespace) -> Loaded:
+    """This process's part of that tensor."""
+    _table_options(args)
+    if args.tensor.startswith("example:"):
+        x = load_input(args).tensor
+        own = slice(args.process_id, None, args.num_processes)
+        part = make_part(x.coords[own], x.values[own], x.shape, x.labels, x.mode_names)
+    else:
+        part = load_part(args.tensor, index_base=args.index_base, maps=args.maps)
+    return Loaded(part, part.shape, part.nnz)
 
 
 def map_paths(args: argparse.Namespace, loaded: Loaded) -> list[str]:
@@ -130,6 +140,15 @@ def rewrite(
 def describe(shape: tuple[int, ...], nnz: int) -> str:
     """A tensor's size in a few words."""
     return f"{' x '.join(map(str, shape))}, {nnz} nonzero{'s' * (nnz != 1)}"
+
+
+def _table_options(args: argparse.Namespace) -> dict[str, Any]:
+    if args.value is not None and args.modes is None:
+        raise ValueError("--value names a column of a table, and needs --modes")
+    table_options = {k: v for k, v in vars(args).items() if k in _TABLE_OPTIONS and v is not None}
+    if table_options and args.modes is None:
+        raise ValueError(f"--{next(iter(table_options))} is for a table, and needs --modes")
+    return table_options
 
 
 def _read_file(args: argparse.Namespace) -> Loaded:

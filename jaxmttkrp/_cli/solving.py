@@ -7,18 +7,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxmttkrp._api import build_schedule
 from jaxmttkrp._cli.runtime import amount, at_least, whole_numbers
 from jaxmttkrp._decomp.als import cp_als
 from jaxmttkrp._decomp.completion import cp_complete
 from jaxmttkrp._decomp.poisson import cp_apr
-from jaxmttkrp._decomp.starts import STARTS
 from jaxmttkrp._io.model_files import load_model
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor import SparseTensor
 
 _SOLVERS: dict[str, Callable[..., Any]] = {"als": cp_als, "apr": cp_apr, "complete": cp_complete}
+STARTS = ("random", "svd", "pilot")
 # The options that only some methods take.
 _TAKEN_BY = {
     "reg": ("als", "complete"),
@@ -50,7 +51,7 @@ def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
     add("-i", "--iters", type=at_least(1), help="the most sweeps (default: 50 for als, else 100)")
     add("--tol", type=amount, help="stop at a smaller change (default: 1e-5, or 1e-6 for apr)")
     add("--seed", type=int, default=0, help="the seed of the start (default: 0)")
-    add("--init", metavar="random|svd|MODEL", help="the start: a name, or a model's file or stem")
+    add("--init", metavar="START", help="random, svd, pilot (completion), or a model's file or stem")
     add("--reg", type=amount, help="the weight of the ridge term")
     add("--nonnegative", action="store_true", help="allow no negative entry in any factor")
     add("--nonnegative-modes", type=whole_numbers, metavar="M,M...", help="or in these, from 1")
@@ -75,7 +76,7 @@ def check_solver_arguments(args: argparse.Namespace) -> None:
         raise ValueError("--fixed-modes keeps factors of the start, so it needs --init MODEL")
 
 
-def prepare(args: argparse.Namespace, x: SparseTensor) -> Problem:
+def prepare(args: argparse.Namespace, x: SparseTensor, mesh: Mesh | None = None) -> Problem:
     """Schedule the tensor, and turn the options into the solver's."""
     options: dict[str, Any] = {
         "max_iters": args.iters,
@@ -92,7 +93,7 @@ def prepare(args: argparse.Namespace, x: SparseTensor) -> Problem:
     # What is left out holds anyway, as --nonnegative does for counts.
     taken = inspect.signature(solver).parameters
     given = {name: value for name, value in options.items() if value is not None and name in taken}
-    return Problem(solver, build_schedule(x, args.format, args.backend), given)
+    return Problem(solver, build_schedule(x, args.format, args.backend, mesh=mesh), given)
 
 
 def score_name(args: argparse.Namespace) -> str:

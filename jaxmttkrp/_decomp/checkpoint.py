@@ -15,6 +15,7 @@ from jaxmttkrp._io.atomic import StrPath, check_writable
 from jaxmttkrp._io.npz import load_npz, save_npz
 from jaxmttkrp._kernels import ops
 from jaxmttkrp._model import CPModel
+from jaxmttkrp._processes import Processes
 from jaxmttkrp._schedule.layout import Schedule
 
 _VERSION = 1
@@ -24,42 +25,47 @@ _WORK_PER_WRITE = 10
 History = dict[str, list[float]]
 
 
-class Checkpoint:
-    """The file of one run, which is named by its tensor, method, rank, start and options.
+def describe_run(
+    method: Method, s: Schedule, rank: int, init: str | None, source: Any, options: Any
+) -> dict[str, Any]:
+    """What tells a run from others: its tensor, method, rank, start and options.
 
-    The schedule, the precision, `max_iters` and `tol` are no part of that, and may change.
+    The schedule, the precision, `max_iters` and `tol` are no part of that.
     """
+    run = {
+        "tensor": [list(s.shape), s.nnz, ops.tensor_digest(s)],
+        "method": method.name,
+        "rank": rank,
+        "start (init and key)": [init, _digest(source)],
+    }
+    names = [field.name for field in dataclasses.fields(options) if field.name != "tol"]
+    return run | {name: _digest(getattr(options, name)) for name in names}
+
+
+class Checkpoint:
+    """The file of the run that `describe_run` describes. Only the first process touches it."""
 
     def __init__(
-        self,
-        path: StrPath,
-        method: Method,
-        s: Schedule,
-        rank: int,
-        init: str | None,
-        source: Any,
-        options: Any,
+        self, path: StrPath, run: dict[str, Any], tol: float, processes: Processes
     ) -> None:
         self._path = os.fspath(path)
-        self._tol = float(options.tol)
-        self._run = {
-            "tensor": [list(s.shape), s.nnz, ops.tensor_digest(s)],
-            "method": method.name,
-            "rank": rank,
-            "start (init and key)": [init, _digest(source)],
-        }
-        for field in dataclasses.fields(options):
-            if field.name != "tol":
-                self._run[field.name] = _digest(getattr(options, field.name))
+        self._run = run
+        self._tol = tol
+        self._processes = processes
         self._saved = 0
         self._due = 0.0
-        if jax.process_index() == 0:
-            check_writable(self._path)
 
     def resume(self, state: State, past: History) -> tuple[State, History]:
         """The state and history in the file, or the given ones if there is no file yet."""
-        if not os.path.exists(self._path):
-            return state, past
+        if self._processes.index == 0:
+            check_writable(self._path)
+            if os.path.exists(self._path):
+                state, past = self._read(state, past)
+        past = self._processes.share(past)[0]
+        self._saved = _sweeps(past)
+        return jax.tree.map(self._processes.broadcast, state) if self._saved else state, past
+
+    def _read(self, state: State, past: History) -> tuple[State, History]:
         arrays = load_npz(self._path, "checkpoint", _VERSION)
 
         def read(name: str, like: Any) -> np.ndarray:
@@ -79,7 +85,6 @@ class Checkpoint:
             same_tol = np.float32(arrays["tol"]) == np.float32(self._tol)
         except (KeyError, json.JSONDecodeError) as error:
             raise ValueError(f"{self._path}: this checkpoint is damaged ({error})") from None
-        self._saved = _sweeps(past)
         return state._replace(converged=np.asarray(state.converged & same_tol)), past
 
     def save_if_due(self, state: State, past: History) -> None:
@@ -89,7 +94,7 @@ class Checkpoint:
 
     def save(self, state: State, past: History) -> None:
         """Write any new sweeps. The earlier file stays until the new one is whole."""
-        if jax.process_index() != 0 or _sweeps(past) == self._saved:
+        if self._processes.index != 0 or _sweeps(past) == self._saved:
             return
         began = time.monotonic()
         arrays: dict[str, Any] = {"run": json.dumps(self._run), "tol": self._tol}

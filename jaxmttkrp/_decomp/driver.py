@@ -1,7 +1,6 @@
 """The one loop that runs every method: as a whole under a JAX transformation, else in bursts."""
 
 import contextlib
-import functools
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -15,14 +14,16 @@ from jax import lax
 from jaxmttkrp._api import checked_model
 from jaxmttkrp._checks import checked_amount, checked_choice, checked_int
 from jaxmttkrp._decomp import dense, starts
-from jaxmttkrp._decomp.checkpoint import Checkpoint
+from jaxmttkrp._decomp.checkpoint import Checkpoint, describe_run
 from jaxmttkrp._decomp.state import Method, State
 from jaxmttkrp._interop.libraries import is_tracer
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._kernels import ops
 from jaxmttkrp._memory import check_fits
 from jaxmttkrp._model import CPModel
+from jaxmttkrp._processes import Processes
 from jaxmttkrp._schedule.layout import Array, Schedule
+from jaxmttkrp._schedule.team import Team
 
 _LONGEST_BURST = 128
 
@@ -64,18 +65,30 @@ def run(
     rank, max_iters = checked_int("rank", rank, 1), checked_int("max_iters", max_iters, 1)
     if watch.callback is not None and not callable(watch.callback):
         raise TypeError(f"callback must be callable, not {watch.callback!r}")
-    name = checked_choice("init", init, tuple(starts.STARTS)) if isinstance(init, str) else None
-    # The state, the result and, for an SVD start, probes of twice the rank.
-    rows = (4 if name == "svd" else 2) * sum(s.shape) + method.copies * max(s.shape)
-    check_fits(rows, rank, s.dtype.itemsize, s.shape, ops.first_device(s))
-    source = starts.key_words(key) if name else _checked_start(s, init, rank)
+    names = [name for name, _ in method.starts]
+    name = checked_choice("init", init, names) if isinstance(init, str) else None
+    # The state, the result and, for a start that is computed, its wider factors.
+    rows = (2 if name in (None, "random") else 4) * sum(s.shape) + method.copies * max(s.shape)
+    traced = any(map(is_tracer, jax.tree.leaves((s, key, init, options))))
+    processes = Team(None if traced else s.mesh).processes
+    with processes.together():
+        check_fits(rows, rank, s.dtype.itemsize, s.shape, ops.first_device(s))
+        source = starts.key_words(key) if name else _checked_start(s, init, rank)
+        if processes.count > 1:
+            ends = {"max_iters": max_iters, "tol": float(options.tol)}
+            ends["use of a checkpoint"] = watch.checkpoint is not None
+            processes.require_same(describe_run(method, s, rank, name, source, options) | ends)
 
     state = _on_backend(_begin, s)(method, name, rank, s, source, options)
     if not any(map(is_tracer, jax.tree.leaves((state, s, options)))):
         checkpoint = None
         if watch.checkpoint is not None:
-            checkpoint = Checkpoint(watch.checkpoint, method, s, rank, name, source, options)
-        return _run_in_bursts(method, s, state, max_iters, options, watch, checkpoint)
+            about = describe_run(method, s, rank, name, source, options)
+            checkpoint = Checkpoint(watch.checkpoint, about, float(options.tol), processes)
+        with processes.together():
+            return _run_in_bursts(
+                method, s, state, max_iters, options, watch, checkpoint, processes
+            )
     if watch.progress or watch.callback or watch.checkpoint is not None:
         raise ValueError("progress, callback and checkpoint work only outside jit, vmap and grad")
     exact = not is_tracer(options.tol) and bool(options.tol == 0)
@@ -93,12 +106,16 @@ def _run_in_bursts(
     options: Any,
     watch: Watch,
     checkpoint: Checkpoint | None,
+    processes: Processes,
 ) -> Any:
     past: dict[str, list[float]] = {name: [] for name in state.scores}
     if checkpoint is not None:
         state, past = checkpoint.resume(state, past)
     scores = past[method.score]
-    burst = _burst_length(method, s, state.model.rank, watched=any(watch))
+    burst = _burst_length(method, s, state.model.rank, watched=any(processes.share(any(watch))))
+
+    def stopping(pressed: threading.Event) -> bool:
+        return any(processes.share(pressed.is_set()))
 
     def result() -> Any:
         put = np.asarray if s.backend == "numpy" else jax.device_put
@@ -107,8 +124,8 @@ def _run_in_bursts(
         return method.result(model, state, histories, put(np.int32(len(scores))), state.converged)
 
     with _progress_bar(watch.progress, len(scores), max_iters) as bar, _held_interrupt() as pressed:
-        try:
-            while len(scores) < max_iters and not state.converged and not pressed.is_set():
+        while len(scores) < max_iters and not state.converged and not stopping(pressed):
+            try:
                 done, due = len(scores), np.int32(min(burst, max_iters - len(scores)))
                 state, news, count = _on_backend(_advance, s)(
                     method, _LONGEST_BURST, s, state, options, due
@@ -123,13 +140,13 @@ def _run_in_bursts(
                     bar.update(len(scores) - done)
                 for number in range(done, len(scores)) if watch.callback else ():
                     watch.callback(number + 1, scores[number])  # type: ignore[misc]
-        except KeyboardInterrupt:
-            if pressed.is_set():
-                raise
-            pressed.set()  # a callback raised it, so the state is whole
+            except KeyboardInterrupt:
+                if pressed.is_set():
+                    raise
+                pressed.set()  # a callback raised it, so the state is whole
         if checkpoint is not None:
             checkpoint.save(state, past)
-    if pressed.is_set():
+    if stopping(pressed):
         raise Interrupted(result()) if scores else KeyboardInterrupt
     return result()
 
@@ -140,7 +157,7 @@ def _begin(
     def local(s: Schedule, source: Any, options: Any) -> State:
         if name is None:
             return method.init(s, dense.normalised(ops.namespace(s), source, ops.scale(s)), options)
-        return method.init(s, starts.STARTS[name](s, rank, source), options)
+        return method.init(s, dict(method.starts)[name](s, rank, source), options)
 
     return ops.spmd(local, s, source, options)
 
@@ -160,6 +177,7 @@ def _advance(
         def sweep(carry: Any) -> Any:
             state, past, count = carry
             state = method.step(s, state, options)
+            state = state._replace(converged=ops.on_any_shard(s, state.converged))
             return state, {k: past[k].at[count].set(v) for k, v in state.scores.items()}, count + 1
 
         carry = state, {k: jnp.zeros(length, s.dtype) for k in state.scores}, jnp.int32(0)
@@ -224,12 +242,16 @@ def _held_interrupt() -> Iterator[threading.Event]:
     if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield pressed
         return
-    release = functools.partial(signal.signal, signal.SIGINT, signal.default_int_handler)
-    signal.signal(signal.SIGINT, lambda *_: (pressed.set(), release()))
+
+    def hold(*_: object) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, hold)
     try:
         yield pressed
     finally:
-        release()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _progress_bar(shown: bool, done: int, total: int) -> Any:

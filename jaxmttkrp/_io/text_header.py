@@ -23,6 +23,10 @@ _OTHER_TYPES = {
 }
 
 
+class EmptyFileError(ValueError):
+    """A text file has nothing but blank lines and comments, so not even its order is known."""
+
+
 def read_header(lines: Lines) -> tuple[Header, bytes]:
     """The header, and the first line of entries if it took that line to tell the format."""
     fields, titles = _skip_titles(lines)
@@ -81,7 +85,7 @@ def _skip_titles(lines: Lines) -> tuple[list[bytes], list[list[bytes]]]:
             break
     if titles:
         raise ValueError(f"{lines.path}: the lines are not indices and a value; {TABLE_ADVICE}")
-    raise ValueError(f"{lines.path}: the file holds no nonzeros")
+    raise EmptyFileError(f"{lines.path}: the file holds no nonzeros")
 
 
 def _sptensor(lines: Lines, flag: bytes) -> Header:

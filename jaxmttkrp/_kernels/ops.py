@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxmttkrp._interop.libraries import is_tracer
 from jaxmttkrp._kernels import device, host, rules, xla
@@ -31,7 +31,7 @@ def scale(s: Schedule) -> Array:
 
 
 def first_device(s: Schedule) -> Any:
-    """A device of this process that holds the schedule, or `None` if it is traced or on the host."""
+    """A local device that holds the schedule, or `None` if it is traced or on the host."""
     if s.backend == "numpy" or is_tracer(s._norm):
         return None
     return s._norm.addressable_shards[0].device
@@ -78,7 +78,17 @@ def spmd(function: Callable[..., Any], s: Schedule, *args: Any) -> Any:
     mapped = jax.shard_map(
         local, mesh=s.mesh, in_specs=specs, out_specs=everywhere, check_vma=False
     )
-    return mapped((s._core, s._merges), s._norm, args)
+    operands = (s._core, s._merges), s._norm, args
+    if explicit := s.mesh.explicit_axes:
+        # Along such axes `shard_map` moves nothing itself.
+        layouts = (PartitionSpec(explicit), everywhere, everywhere)
+        operands = jax.reshard(operands, tuple(NamedSharding(s.mesh, spec) for spec in layouts))
+    return mapped(*operands)
+
+
+def on_any_shard(s: Schedule, flag: Array) -> Array:
+    """Whether `flag` holds on some shard. Unlike devices may round their replicas apart."""
+    return _over_shards(s, flag.astype(np.int32)) > 0 if s._axes else flag
 
 
 class Sweep:

@@ -1,6 +1,7 @@
 """Agreement between the shards of a tensor, so that all get one layout with one shape."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import ArrayLike
 
+from jaxmttkrp._processes import Processes
 from jaxmttkrp._schedule.layout import filler
 
 
@@ -22,6 +24,11 @@ class Team:
 
     mesh: Mesh | None = None
     on_host: bool = False
+
+    @functools.cached_property
+    def processes(self) -> Processes:
+        """The processes that own the devices."""
+        return Processes(() if self.mesh is None else self.mesh.devices.flat)
 
     @property
     def devices(self) -> list[Any]:
@@ -40,14 +47,7 @@ class Team:
 
     def gather(self, items: Sequence[ArrayLike]) -> np.ndarray:
         """The items of all shards, stacked, in their own precision."""
-        local = np.array(items)
-        if self.mesh is None or not self.mesh.is_multi_process:
-            return local
-        # As bytes, since JAX would round 64-bit numbers to 32.
-        raw = self._spread([row.view(np.uint8) for row in local.reshape(len(local), -1)])
-        everywhere = jax.jit(_same, out_shardings=NamedSharding(self.mesh, PartitionSpec()))
-        gathered = np.asarray(everywhere(raw).addressable_data(0))
-        return gathered.view(local.dtype).reshape(-1, *local.shape[1:])
+        return self.processes.concatenate(np.array(items))
 
     def largest(self, items: Sequence[ArrayLike]) -> np.ndarray:
         """The elementwise maximum over all shards, which is what each pays after padding."""
@@ -78,10 +78,6 @@ class Team:
             NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names)),
             [jax.device_put(a[None], d) for a, d in zip(arrays, self.devices, strict=True)],
         )
-
-
-def _same(array: jax.Array) -> jax.Array:
-    return array
 
 
 def _lengthened(array: np.ndarray, length: int) -> np.ndarray:
