@@ -1,0 +1,42 @@
+import numpy as np
+
+from jaxmttkrp._formats.csf import build_csf, fiber_counts, mode_order
+from jaxmttkrp._formats.entries import Entries
+from tests.formats.oracle import seeds, skewed, slices_of, trees
+
+
+@seeds
+def test_pointers_mark_the_slices_and_fibers(seed):
+    for csf, slices in trees(seed):
+        assert csf.slice_rows.tolist() == list(slices)
+        assert np.diff(csf.slice_ptr).tolist() == [len(fibers) for fibers in slices.values()]
+        assert csf.slice_lengths.tolist() == [sum(f.values()) for f in slices.values()]
+        above = np.transpose([csf.indices[mode] for mode in csf.modes[:-1]]).tolist()
+        fibers = [pair for fibers in slices.values() for pair in fibers.items()]
+        assert csf.fiber_lengths.tolist() == [length for _, length in fibers]
+        assert above == [list(fiber) for fiber, length in fibers for _ in range(length)]
+
+
+@seeds
+def test_a_tree_holds_each_nonzero_once(seed):
+    x = skewed(seed)
+    for csf, _ in trees(seed):
+        assert sorted(csf.positions) == list(range(x.nnz))
+        np.testing.assert_array_equal(np.transpose(csf.indices), x.coords[csf.positions])
+
+
+@seeds
+def test_the_chosen_order_has_the_fewest_fibers(seed):
+    x = skewed(seed)
+    entries, every = Entries.of(x), range(x.ndim)
+    fibers = [
+        sum(map(len, slices_of(x, [*(m for m in every if m != leaf), leaf]).values()))
+        for leaf in every
+    ]
+    assert fiber_counts(entries).tolist() == fibers
+    for mode in every:
+        modes = mode_order(mode, x.shape, np.array(fibers))
+        assert (modes[0], sorted(modes)) == (mode, list(every))
+        assert len(build_csf(entries, modes).fiber_lengths) == min(np.delete(fibers, mode))
+        between = [x.shape[m] for m in modes[1:-1]]
+        assert between == sorted(between)
