@@ -1,0 +1,150 @@
+"""A schedule read back into nonzeros, with no kernel involved."""
+
+import tracemalloc
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmttkrp as jm
+from jaxmttkrp._formats.hybrid import FORMATS
+from jaxmttkrp._schedule.costs import ACCELERATOR, CPU
+from jaxmttkrp._schedule.layout import Blocks, Dense, Keys, Segments
+from tests.kernels.layouts import LAYOUTS, laid_out, paired_tensor
+from tests.support import build, parts_of, profile, random_tensor
+
+
+def slots_of(part, mode):
+    """An index array per mode, with an item for each slot of a part."""
+    if isinstance(part, Segments):
+        shape = next(iter(part.own.values())).shape
+        heads = {mode: part.rows, **part.shared}
+        return {m: np.broadcast_to(i[:, None], shape) for m, i in heads.items()} | part.own
+    if isinstance(part, Blocks):
+        for first, count in [
+            (part.first_segment, part.segment_count),
+            (part.first_nonzero, part.nonzero_count),
+        ]:
+            assert count.min() > 0
+            np.testing.assert_array_equal(first, np.cumsum(count) - count)
+        heads = {mode: np.repeat(part.rows, part.segment_count), **part.shared}
+        return {m: np.repeat(i, part.nonzero_count) for m, i in heads.items()} | part.own
+    assert isinstance(part, Dense)
+    panel, row, column = np.indices((part.positions if part.values is None else part.values).shape)
+    return {mode: row, 1 - mode: panel * row.shape[2] + column}
+
+
+def entries_of(core, mode):
+    """The sorted coordinates and values that one pass holds, without its padding."""
+    one, length = core.passes[mode], core.shape[mode]
+    piece_rows = one.bundle_rows[one.piece_bundles]
+    coords, values = [], []
+    for part in one.parts:
+        slots = slots_of(part, mode)
+        if part.values is None:
+            used, held = part.positions >= 0, core.values[part.positions]
+        else:
+            used, held = (part.values != 0) | ~np.signbit(part.values), part.values
+        found = np.stack([slots[m][used] for m in range(len(core.shape))], 1).astype(np.int64)
+        pieces = found[:, mode] >= length
+        found[pieces, mode] = piece_rows[found[pieces, mode] - length]
+        coords.append(found)
+        values.append(held[used])
+        if not isinstance(part, Dense):  # the kernels read through padding too, unchecked
+            assert all(i.max() < core.shape[m] for m, i in slots.items() if m != mode)
+    return np.concatenate(coords), np.concatenate(values)
+
+
+def assert_same_entries(coords, values, expected_coords, expected_values):
+    order = np.lexsort(coords.T[::-1])
+    np.testing.assert_array_equal(coords[order], expected_coords)
+    np.testing.assert_array_equal(values[order], expected_values)
+
+
+def assert_holds_each_nonzero_once(x, s):
+    s = jax.tree.map(np.asarray, s)
+    tables = []
+    for merge in s._merges:
+        tables.append(None)
+        if merge is not None:
+            (keys,) = merge.passes[-1].parts
+            assert isinstance(keys, Keys)
+            tables[-1] = np.column_stack([keys.indices[m] for m in sorted(keys.indices)])
+            numbered = np.column_stack([tables[-1], np.arange(len(tables[-1]))])
+            for mode in range(len(keys.indices)):
+                assert_same_entries(*entries_of(merge, mode), numbered, 1)
+    for mode in range(len(s._groups)):
+        merged, values = entries_of(s._core, mode)
+        coords = np.empty((len(merged), x.ndim), int)
+        for group, table, column in zip(s._groups, tables, merged.T, strict=True):
+            coords[:, group] = column[:, None] if table is None else table[column]
+        assert_same_entries(coords, values, x.coords, x.values.astype(s.dtype))
+
+
+@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("name", ["xla", "pallas", "numpy"])
+def test_each_nonzero_is_held_once_in_every_mode(name, format):
+    for seed in range(14):
+        rng, order = np.random.default_rng(seed), 2 + seed % 7
+        shape = rng.choice([1, 2, 5, 30, 70_000], order).tolist()
+        x = random_tensor(shape, int(rng.choice([1, 50, 3000])), seed, skew=rng.uniform(1, 6))
+        # Stored zeros of either sign are entries too.
+        x = jm.SparseTensor(x.coords, x.values * (rng.random(x.nnz) < 0.9), x.shape)
+        limits = {key: rng.choice([None, 1, 3, 128]) for key in ("fiber_threshold", "block_size")}
+        costs = (CPU, ACCELERATOR, profile(cell=0.5))[seed % 3]
+        s = build(x, name, costs, format=format, variable=seed % 2 == 0, **limits)
+        assert_holds_each_nonzero_once(x, s)
+
+
+@pytest.mark.parametrize("variable", [False, True])
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_each_nonzero_is_held_once_in_every_layout(name, variable):
+    assert_holds_each_nonzero_once(*laid_out(name, variable))
+
+
+@pytest.mark.parametrize(
+    ("format", "fiber_threshold", "block_size", "longest_segment", "largest_block"),
+    [
+        ("b-csf", 128, 512, 128, 512),
+        ("b-csf", None, 512, 300, 512),
+        ("b-csf", 7, None, 7, 90_000),
+        ("csf", 128, 512, 300, 90_000),
+    ],
+)
+def test_splitting_bounds_segments_and_blocks(
+    format, fiber_threshold, block_size, longest_segment, largest_block
+):
+    limits = {"fiber_threshold": fiber_threshold, "block_size": block_size}
+    (part,) = parts_of(jm.build_schedule(np.ones((1, 300, 300)), format, "numpy", **limits), 0)
+    assert part.nonzero_count.max() == longest_segment
+    assert np.add.reduceat(part.nonzero_count, part.first_segment).max() == largest_block
+
+
+def test_pallas_takes_the_slices_with_a_long_fiber_and_leaves_the_rest_to_segments():
+    lone, singletons = [(0, 0, 0)], [(1, j, j) for j in range(3)]
+    x = jm.SparseTensor(lone + singletons + [(2, 0, k) for k in range(4)], np.ones(8))
+    blocks, *rest = parts_of(build(x, "pallas", ACCELERATOR), 0)
+    assert (blocks.rows.tolist(), blocks.nonzero_count.tolist()) == ([2], [4])
+    assert {row for part in rest for row in part.rows.tolist()} == {0, 1}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"merge": False}, {"format": "b-csf"}, {"backend": "pallas"}, {"profile": ACCELERATOR}],
+)
+def test_only_hb_csf_on_xla_for_the_cpu_merges_modes(options):
+    x = paired_tensor()
+    assert len(build(x, profile=profile())._groups) == 2
+    assert len(build(x, **({"profile": profile()} | options))._groups) == 4
+
+
+def test_a_mode_of_two_billion_is_scheduled_without_allocating_its_length(backend):
+    x = random_tensor((2 * 10**9, 3, 2 * 10**9), 600)
+    tracemalloc.start()
+    try:
+        s = jm.build_schedule(x, backend=backend)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert max(peak, s.nbytes) < 10**7
+    assert_holds_each_nonzero_once(x, s)

@@ -1,0 +1,35 @@
+"""Sorting by packed words, and runs of equal keys."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from jaxmttkrp._sorting import cut_runs, is_sorted, lex_order, pointers, run_pointers
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 256, 257])
+@pytest.mark.parametrize(
+    "sizes", [(1, 1), (3, 1, 4), (2**28, 2**28), (2**28, 2**28 + 1), (2**31 - 2,) * 8], ids=str
+)
+def test_the_order_is_stable_and_lexicographic_for_keys_of_any_width(sizes, count):
+    rng = np.random.default_rng(count)
+    columns = [rng.choice([0, size // 2, size - 1], count).astype(np.int32) for size in sizes]
+    np.testing.assert_array_equal(lex_order(columns, sizes), np.lexsort(columns[::-1]))
+
+
+def test_is_sorted_and_runs_agree_with_python_on_every_short_list():
+    for rows in itertools.product(itertools.product(range(2), repeat=3), repeat=3):
+        columns = list(np.array(rows).T)
+        assert is_sorted(columns) == (list(rows) == sorted(rows))
+        lengths = [len(list(run)) for _, run in itertools.groupby(rows)]
+        assert run_pointers(columns).tolist() == [0, *itertools.accumulate(lengths)]
+
+
+def test_cut_runs_skips_empty_runs_and_leaves_no_empty_piece():
+    run, offset = cut_runs(np.array([5, 0, 2, 1]), 2)
+    assert (run.tolist(), offset.tolist()) == ([0, 0, 0, 2, 3], [0, 2, 4, 0, 0])
+
+
+def test_pointers_do_not_wrap_in_32_bits():
+    assert pointers(np.full(2, 2**31 - 1, np.int32)).tolist() == [0, 2**31 - 1, 2**32 - 2]
