@@ -26,7 +26,7 @@ _HIGHEST_ORDER = 10
 # A merged index has a row of temporaries, so it must be well short of the nonzeros.
 _LEAST_NONZEROS_PER_KEY = 5
 # A matmul's sums run over at most this many columns, which bounds their rounding error.
-_PANEL = 1024
+_PANEL = 512
 
 
 class MergePlan(NamedTuple):
