@@ -84,7 +84,7 @@ def _block_sum(part: Blocks, factors: dict[int, Any], block: Array, columns: Arr
             sums = lax.fori_loop(start, stop, add_nonzeros, zeros)
             for mode, indices in part.shared.items():
                 sums *= factor_rows(mode, indices, segments, start < counts)
-            return _compensated_add(*total, sums)
+            return _compensated_add(total, sums)
 
         return _fold_ranges(add_stretch, total, jnp.max(counts), _STRETCH)
 
@@ -106,8 +106,9 @@ def _fold_ranges(body: Any, carry: Any, count: Array, size: int) -> Any:
     return lax.fori_loop(jnp.int32(0), lax.div(count - 1, jnp.int32(size)) + 1, step, carry)
 
 
-def _compensated_add(total: Array, excess: Array, term: Array) -> tuple[Array, Array]:
+def _compensated_add(running: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
     """A step of Kahan's sum, since without splitting a block may hold millions of nonzeros."""
+    total, excess = running
     term -= excess
     new = total + term
     excess = (new - total) - term
