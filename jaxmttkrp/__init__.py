@@ -12,6 +12,7 @@ from jaxmttkrp._io.model_files import load_model, save_model
 from jaxmttkrp._io.table import from_table
 from jaxmttkrp._io.tensor_files import load, save
 from jaxmttkrp._model import CPModel
+from jaxmttkrp._parts import load_part
 from jaxmttkrp._results import (
     core_consistency,
     match_score,
@@ -21,6 +22,7 @@ from jaxmttkrp._results import (
     top_components,
 )
 from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._stats import stats
 from jaxmttkrp._tensor import SparseTensor
 
 __all__ = [
@@ -40,6 +42,7 @@ __all__ = [
     "load",
     "load_example",
     "load_model",
+    "load_part",
     "match_score",
     "mttkrp",
     "plot_convergence",
@@ -48,6 +51,7 @@ __all__ = [
     "save",
     "save_model",
     "squared_error",
+    "stats",
     "to_pyttb",
     "to_tensorly",
     "top_components",
