@@ -1,0 +1,32 @@
+"""The wait before the first result, which is a first call's time less a second's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+import jaxmttkrp as jm
+
+from . import measure, tensors
+
+
+class Compile:
+    params = (tensors.NAMES,)
+    param_names = ("tensor",)
+
+    def setup(self, tensor: str) -> None:
+        jax.config.update("jax_enable_compilation_cache", False)
+        self.s = jm.build_schedule(tensors.load(tensor))
+
+    @measure.unit("seconds")
+    def track_mttkrp(self, tensor: str) -> float:
+        factors = measure.factors_for(self.s, measure.RANK)
+        return _wait(lambda: measure.every_mode(self.s, factors))
+
+    @measure.unit("seconds")
+    def track_cp_als(self, tensor: str) -> float:
+        return _wait(lambda: measure.sweeps(self.s, count=1))
+
+
+def _wait(call: Callable[[], Any]) -> float:
+    return measure.seconds(call) - measure.seconds(call)

@@ -1,0 +1,19 @@
+"""Building the schedule of all modes."""
+
+import jaxmttkrp as jm
+
+from . import measure, tensors
+
+
+class Schedule:
+    params = (tensors.NAMES, measure.FORMATS)
+    param_names = ("tensor", "format")
+
+    def setup(self, tensor: str, format: str) -> None:
+        self.x = tensors.load(tensor)
+        jm.build_schedule([[1.0]])  # starts the device
+
+    @measure.unit("seconds per million nonzeros")
+    def track_build(self, tensor: str, format: str) -> float:
+        runs = [measure.seconds(lambda: jm.build_schedule(self.x, format)) for _ in range(3)]
+        return sorted(runs)[1] / self.x.nnz * 1e6
