@@ -14,7 +14,6 @@ import jax
 
 from jaxmttkrp._cli import inputs, runtime, solving
 from jaxmttkrp._decomp.restarts import each_start, merit
-from jaxmttkrp._decomp.starts import STARTS
 from jaxmttkrp._results import (
     check_plot_path,
     core_consistency,
@@ -48,8 +47,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Run the command."""
     solving.check_solver_arguments(args)
-    if args.init not in (None, *STARTS):
-        raise ValueError("a model has one rank, so --init must be random or svd here")
+    if args.init not in (None, *solving.STARTS):
+        raise ValueError("a model has one rank, so --init must name a start, such as random")
     if args.plot:
         check_plot_path(args.plot)
     name = "held-out RMSE" if args.holdout else solving.score_name(args)

@@ -51,7 +51,9 @@ def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
     add("-i", "--iters", type=at_least(1), help="the most sweeps (default: 50 for als, else 100)")
     add("--tol", type=amount, help="stop at a smaller change (default: 1e-5, or 1e-6 for apr)")
     add("--seed", type=int, default=0, help="the seed of the start (default: 0)")
-    add("--init", metavar="START", help="random, svd, pilot (completion), or a model's file or stem")
+    add(
+        "--init", metavar="START", help="random, svd, pilot (completion), or a model's file or stem"
+    )
     add("--reg", type=amount, help="the weight of the ridge term")
     add("--nonnegative", action="store_true", help="allow no negative entry in any factor")
     add("--nonnegative-modes", type=whole_numbers, metavar="M,M...", help="or in these, from 1")

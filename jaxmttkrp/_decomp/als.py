@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmttkrp._api import as_schedule
 from jaxmttkrp._checks import checked_modes
-from jaxmttkrp._decomp import dense, driver, nonnegative
+from jaxmttkrp._decomp import dense, driver, nonnegative, starts
 from jaxmttkrp._decomp.state import Method, State
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._kernels import ops
@@ -142,6 +142,7 @@ METHOD = Method(
     score="fit",
     passes=1,
     copies=3,
+    starts=starts.STARTS,
     init=init,
     step=step,
     answer=lambda s, state: state.model,

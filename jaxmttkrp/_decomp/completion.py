@@ -6,6 +6,7 @@ are a model's, and run for all rows at once.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,19 +14,18 @@ import jax
 import numpy as np
 
 from jaxmttkrp._api import as_schedule
-from jaxmttkrp._decomp import dense, driver
+from jaxmttkrp._decomp import dense, driver, starts
 from jaxmttkrp._decomp.state import Method, State
 from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._kernels import ops
 from jaxmttkrp._model import CPModel
-from jaxmttkrp._schedule.layout import Array, Schedule, static
+from jaxmttkrp._schedule.layout import Array, Schedule
 
 _CG_STEPS = 3
 _PATIENCE = 5
-# From a named start the ridge begins this high and shrinks by this ratio per sweep, down to `reg`.
-# Without that, early sweeps fit a few entries with huge components, and many runs never recover.
-_FIRST_RIDGE, _RIDGE_DECAY = 1.0, 0.7
+# The pilot run: its extra components, its sweeps, and its first ridge and ratio per sweep.
+_PILOT_EXTRA, _PILOT_SWEEPS, _PILOT_RIDGE, _PILOT_DECAY = 12, 24, 0.5, 0.82
 
 
 class CompletionResult(NamedTuple):
@@ -52,20 +52,19 @@ class Options:
     """The options of `cp_complete`. `validation` is a pair of coordinates and values."""
 
     tol: Array
-    reg: Array
+    reg: Array | None
     validation: tuple[Array, Array] | None
-    anneal: bool = static()
 
 
 def cp_complete(
     x: Any,
     rank: int,
     key: Any = 0,
-    init: Any = "svd",
+    init: Any = "pilot",
     max_iters: int = 100,
     tol: float = 1e-5,
     *,
-    reg: float = 1e-3,
+    reg: float | None = None,
     validation: Any = None,
     progress: bool = False,
     callback: Callable[[int, float], object] | None = None,
@@ -73,15 +72,22 @@ def cp_complete(
 ) -> CompletionResult:
     """Fit the stored entries, zeros too, and take absent ones as unknown.
 
-    With the values scaled to a mean square of 1, it minimises their squared error plus `reg`
-    times the squares of all factor entries. The other arguments are those of `cp_als`.
+    It minimises the squared error of the stored entries plus `reg * density * ‖weights‖²`, where
+    the density leaves out empty slices. The other arguments are those of `cp_als`.
 
     Args:
-        reg: the weight of the ridge term. The default suits exact data; noisy data wants more.
+        init: as for `cp_als`, or `"pilot"`: a short run at a higher rank, reduced to `rank`.
+        reg: the weight of the ridge term. By default it follows the error down, so it ends near
+            zero for exact data and stays high for noisy data with few entries per parameter.
         validation: a tensor of held-out entries. The run then stops once their error has not
             fallen for five sweeps, and returns the model that had the least.
     """
     s = as_schedule(x)
+    if math.prod(s.shape) > float(np.finfo(s.dtype).max):
+        raise ValueError(
+            f"the weights of a full tensor of shape {s.shape} are too large for {s.dtype}; "
+            "use float64, or drop its empty slices"
+        )
     held_out = None
     if validation is not None:
         if isinstance(validation, Schedule):
@@ -90,60 +96,74 @@ def cp_complete(
         if v.ndim != len(s.shape) or np.any(np.greater(v.shape, s.shape)):
             raise ValueError(f"validation has shape {v.shape}, which does not fit in {s.shape}")
         held_out = (v.coords.T, v.values.astype(s.dtype))
-    amounts = driver.amount(s, "tol", tol), driver.amount(s, "reg", reg)
-    options = Options(*amounts, held_out, isinstance(init, str))
+    ridge = None if reg is None else driver.amount(s, "reg", reg)
+    options = Options(driver.amount(s, "tol", tol), ridge, held_out)
     watch = driver.Watch(progress, callback, checkpoint)
     return driver.run(METHOD, s, rank, key, init, max_iters, options, watch)
 
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:
-    """The state before the first sweep."""
-    xp = ops.namespace(s)
+    """The state before the first sweep. A slice with no entry gets a row of zeros."""
+    xp, unit = ops.namespace(s), _unit(s)
     ones = [xp.ones((length, 1), dtype=s.dtype) for length in s.shape]
     extra = {
         f"counts{mode}": ops.reweighted_mttkrp(s, ones, mode, lambda x, _: xp.ones_like(x))
         for mode in range(len(ones))
     }
-    extra["ridge"] = xp.maximum(options.reg, _FIRST_RIDGE * options.anneal)
-    weights = start.weights
-    if options.anneal:
-        # A named start has the size of the stored entries, and should have that of all entries.
-        cells = xp.exp(xp.asarray(np.log(s.shape).sum() / 2 - np.log(s.nnz) / 2, dtype=s.dtype))
-        weights = weights * xp.minimum(cells, xp.finfo(s.dtype).max ** 0.3)
+    seen = [(counts > 0).astype(s.dtype) for counts in extra.values()]
+    pairs = zip(start.factors, seen, strict=True)
+    norms, factors = zip(
+        *(dense.unit_columns(xp, f * rows, rows / xp.sqrt(xp.sum(rows))) for f, rows in pairs),
+        strict=True,
+    )
+    model = CPModel(dense.hadamard([start.weights, *norms]), list(factors))
+    state = State(model, {}, xp.asarray(False), extra)
+
     worst = xp.asarray(xp.inf, dtype=s.dtype)
     scores = {"fit": -worst, "objective": worst}
+    if options.reg is None:
+        squared = _squared_error(s, [factors[0] * (model.weights / unit), *factors[1:]])
+        extra["ridge"] = _suited_ridge(s, state, xp.minimum(squared, 1))
+    else:
+        extra["ridge"] = xp.asarray(options.reg)
     if options.validation is not None:
         scores["validation_error"] = worst
-        extra |= _as_best(CPModel(weights, start.factors), -worst, worst)
-    return State(CPModel(weights, start.factors), scores, xp.asarray(False), extra)
+        extra |= _as_best(model, -worst, worst)
+    return state._replace(scores=scores)
 
 
 def step(s: Schedule, state: State, options: Options) -> State:
-    """One sweep, from factors of equal column norms, where the ridge term is least."""
-    xp, order, extra = ops.namespace(s), len(s.shape), dict(state.extra)
-    unit, ridge = ops.scale(s) / s.nnz**0.5, extra["ridge"]
-    factors = [f * (state.model.weights / unit) ** (1 / order) for f in state.model.factors]
-    counts = [extra[f"counts{mode}"] for mode in range(order)]
+    """One sweep. It works with values and factor entries whose mean squares are 1."""
+    xp, unit, extra = ops.namespace(s), _unit(s), dict(state.extra)
+    counts, sizes = _counts(s, state)
+    roots = [xp.sqrt(size) for size in sizes]
+    weights = state.model.weights / unit / dense.hadamard(roots)
+    factors = [factor * root for factor, root in zip(state.model.factors, roots, strict=True)]
 
     def moments(mode: int) -> Array:
-        return ops.matmul((factors[mode] * (counts[mode] / s.nnz)).T, factors[mode])
+        return ops.matmul((factors[mode] * (counts[mode] / float(s.nnz))).T, factors[mode])
 
-    means = [moments(mode) for mode in range(order)]
-    for mode in range(order):
+    means = [moments(mode) for mode in range(len(factors))]
+    columns = list(state.model.factors)
+    for mode, root in enumerate(roots):
         typical = dense.hadamard(means[:mode] + means[mode + 1 :])
-        factors[mode] = _improved(s, factors, mode, unit, ridge, typical, counts[mode])
+        ridge = extra["ridge"] * float(s.nnz) / sizes[mode]
+        factors[mode] = factors[mode] * weights
+        update = _improved(s, factors, mode, ridge, typical, counts[mode])
+        norms, columns[mode] = dense.unit_columns(xp, update, columns[mode])
+        weights, factors[mode] = norms / root, columns[mode] * root
         means[mode] = moments(mode)
+    factors[-1] = update
 
-    pairs = zip(factors, state.model.factors, strict=True)
-    norms, columns = zip(*(dense.unit_columns(xp, new, old) for new, old in pairs), strict=True)
-    weights = dense.hadamard(norms)
-    model = CPModel(weights * unit, list(columns))
-    squared = ops.entry_sum(s, factors, lambda x, m: (x / unit - m) ** 2) / s.nnz
-    objective = squared + ridge * order * xp.sum(weights ** (2 / order)) / s.nnz
+    model = CPModel(weights * dense.hadamard(roots) * unit, columns)
+    squared = _squared_error(s, factors)
+    objective = squared + extra["ridge"] * xp.sum(weights**2)
     scores = {"fit": 1 - xp.sqrt(squared), "objective": objective}
     gain = xp.sqrt(state.scores["objective"]) - xp.sqrt(objective)
     converged = dense.settled(xp, gain, options.tol, 16 * xp.finfo(s.dtype).eps)
-
+    if options.reg is None:
+        # It never rises, and so neither does the objective.
+        extra["ridge"] = xp.minimum(extra["ridge"], _suited_ridge(s, state, squared))
     if options.validation is not None:
         coords, values = options.validation
         misses = ops.model_at(s, factors, coords) - values / unit
@@ -152,17 +172,51 @@ def step(s: Schedule, state: State, options: Options) -> State:
         best = _as_best(model, scores["fit"], error)
         extra |= {k: xp.where(error < extra["best_error"], v, extra[k]) for k, v in best.items()}
         converged = converged | ((extra["waited"] >= _PATIENCE) & (options.tol > 0))
-    # While the ridge shrinks, the objective moves, and a lull says nothing about convergence.
-    lowest = xp.maximum(options.reg, 1e-4)
-    extra["ridge"] = xp.where(ridge * _RIDGE_DECAY > lowest, ridge * _RIDGE_DECAY, options.reg)
-    return State(model, scores, converged & (ridge <= options.reg), extra)
+    return State(model, scores, converged, extra)
+
+
+def pilot_start(s: Schedule, rank: int, words: Array) -> CPModel:
+    """A short run with spare components and a shrinking ridge, reduced to `rank`.
+
+    At the exact rank, many runs spend a component on a few large entries and never get it back.
+    """
+    xp = ops.namespace(s)
+    options = Options(xp.zeros((), s.dtype), xp.asarray(_PILOT_RIDGE, dtype=s.dtype), None)
+
+    def sweep(_: Any, state: State) -> State:
+        state = step(s, state, options)
+        return state._replace(extra=state.extra | {"ridge": state.extra["ridge"] * _PILOT_DECAY})
+
+    first = init(s, starts.random_start(s, rank + _PILOT_EXTRA, words), options)
+    wide = dense.repeat(xp, _PILOT_SWEEPS, sweep, first).model
+    return starts.reduced(s, wide, rank, words)
+
+
+def _unit(s: Schedule) -> Array:
+    return ops.scale(s) / s.nnz**0.5
+
+
+def _counts(s: Schedule, state: State) -> tuple[list[Array], list[Array]]:
+    """Per mode, the entries in each slice, and the number of slices that have any."""
+    counts = [state.extra[f"counts{mode}"] for mode in range(len(s.shape))]
+    return counts, [(c > 0).sum().astype(s.dtype) for c in counts]
+
+
+def _squared_error(s: Schedule, factors: list[Array]) -> Array:
+    unit = _unit(s)
+    return ops.entry_sum(s, factors, lambda x, m: (x / unit - m) ** 2) / float(s.nnz)
+
+
+def _suited_ridge(s: Schedule, state: State, squared: Array) -> Array:
+    """The noise times the parameters per entry, as a Gaussian prior on the factors suggests."""
+    parameters = state.model.rank * sum(_counts(s, state)[1])
+    return squared * ops.namespace(s).minimum(parameters / float(s.nnz), 1) / 2
 
 
 def _improved(
     s: Schedule,
     factors: list[Array],
     mode: int,
-    unit: Array,
     ridge: Array,
     typical: Array,
     counts: Array,
@@ -171,7 +225,7 @@ def _improved(
 
     A row with n entries has a matrix near `n * typical + ridge * I`, which preconditions it.
     """
-    xp = ops.namespace(s)
+    xp, unit = ops.namespace(s), _unit(s)
     values, vectors = xp.linalg.eigh(typical)
     values = xp.maximum(values, 64 * xp.finfo(s.dtype).eps * values[-1])
 
@@ -192,7 +246,7 @@ def _improved(
         new_size = dot(residual, steepest)
         return factor, residual, steepest + dense.ratio(xp, new_size, size) * direction, new_size
 
-    factor = xp.where(counts > 0, factors[mode], 0)
+    factor = factors[mode]
     carry = (factor, xp.zeros_like(factor), factor, xp.zeros_like(counts))
     return dense.repeat(xp, _CG_STEPS + 1, advance, carry)[0]
 
@@ -222,6 +276,7 @@ METHOD = Method(
     score="fit",
     passes=3 * (_CG_STEPS + 1),
     copies=10,
+    starts=(*starts.STARTS, ("pilot", pilot_start)),
     init=init,
     step=step,
     answer=_answer,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxmttkrp._api import as_schedule
-from jaxmttkrp._decomp import dense, driver
+from jaxmttkrp._decomp import dense, driver, starts
 from jaxmttkrp._decomp.state import Method, State
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._kernels import ops
@@ -141,6 +141,7 @@ METHOD = Method(
     score="log_likelihood",
     passes=3 * _UPDATES_PER_MODE,
     copies=4,
+    starts=starts.STARTS,
     init=init,
     step=step,
     answer=_answer,

@@ -12,6 +12,7 @@ from jaxmttkrp._model import CPModel
 from jaxmttkrp._schedule.layout import Array, Schedule
 
 _SVD_ROUNDS = 4
+_REDUCTION_TRIES, _REDUCTION_SWEEPS = 6, 20
 
 
 def key_words(key: Any) -> Array:
@@ -89,9 +90,41 @@ def svd_start(s: Schedule, rank: int, words: Array) -> CPModel:
     return _evenly_weighted(s, dense.repeat(xp, _SVD_ROUNDS, one_round, (probes, random))[1])
 
 
+def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
+    """The nearest model of a lower rank that a few runs of ALS find, from the factors alone."""
+    xp, order = ops.namespace(s), len(s.shape)
+    size = xp.maximum(xp.max(model.weights), xp.finfo(s.dtype).tiny)
+
+    def sweep(_: Any, current: CPModel) -> CPModel:
+        factors = list(current.factors)
+        for mode, factor in enumerate(model.factors):
+            others = [m for m in range(order) if m != mode]
+            overlap = dense.hadamard(ops.matmul(model.factors[m].T, factors[m]) for m in others)
+            rhs = ops.matmul(factor * (model.weights / size), overlap)
+            update = dense.solve(xp, rhs, dense.hadamard(dense.gram(factors[m]) for m in others), 1)
+            norms, factors[mode] = dense.unit_columns(xp, update, factors[mode])
+        return CPModel(norms, factors)
+
+    def attempt(number: Any, best: Any) -> Any:
+        mixes = [
+            uniform(s, words, (number + 1) * order + m, (model.rank, rank)) for m in range(order)
+        ]
+        mixed = (ops.matmul(f, mix - 0.5) for f, mix in zip(model.factors, mixes, strict=True))
+        first = CPModel(best[1].weights, [dense.unit_columns(xp, f, 0)[1] for f in mixed])
+        weights, factors = found = dense.repeat(xp, _REDUCTION_SWEEPS, sweep, first)
+        # A least-squares fit is a projection, so the longest is the nearest.
+        length = xp.sum(dense.hadamard(map(dense.gram, factors)) * weights * weights[:, None])
+        # Of equal fits the first stays, so that rounding does not choose.
+        return dense.cond(xp, length > best[0] * 1.0001, lambda: (length, found), lambda: best)
+
+    fallback = xp.zeros((), s.dtype), random_start(s, rank, words)
+    weights, factors = dense.repeat(xp, _REDUCTION_TRIES, attempt, fallback)[1]
+    return CPModel(weights * size, factors)
+
+
 def _evenly_weighted(s: Schedule, factors: list[Array]) -> CPModel:
     rank = factors[0].shape[1]
     return CPModel(ops.namespace(s).full(rank, ops.scale(s) / rank, dtype=s.dtype), factors)
 
 
-STARTS = {"random": random_start, "svd": svd_start}
+STARTS = (("random", random_start), ("svd", svd_start))

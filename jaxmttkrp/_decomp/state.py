@@ -31,6 +31,7 @@ class Method(NamedTuple):
         score: the key in `State.scores` that progress reports show.
         passes: about how many MTTKRPs per mode a sweep costs.
         copies: about how many arrays of a factor's size an update holds.
+        starts: pairs of a name for `init` and its `(schedule, rank, key words)` to a model.
         init: `(schedule, start, options)` to the first state; `start` has unit columns.
         step: `(schedule, state, options)` to the state one sweep later.
         answer: `(schedule, state)` to the model to return, with unit columns.
@@ -41,6 +42,7 @@ class Method(NamedTuple):
     score: str
     passes: int
     copies: int
+    starts: tuple[tuple[str, Callable[[Schedule, int, Array], CPModel]], ...]
     init: Callable[[Schedule, CPModel, Any], State]
     step: Callable[[Schedule, State, Any], State]
     answer: Callable[[Schedule, State], CPModel]
