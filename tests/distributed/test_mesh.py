@@ -1,0 +1,177 @@
+"""One process with several devices."""
+
+import contextlib
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+import jaxmttkrp as jm
+from jaxmttkrp import _api
+from jaxmttkrp._kernels import ops
+from jaxmttkrp._schedule.layout import Blocks, Dense, Segments
+from tests import support
+from tests.distributed.support import heavy_slice_tensor
+from tests.support import assert_close, dense_model, dense_mttkrp, random_factors, to_dense
+
+X = heavy_slice_tensor()
+# Its merged modes have few index tuples, so merging pays.
+FULL = jm.as_tensor(np.random.default_rng(0).poisson(2.0, (4, 3, 40)))
+
+
+def line(count):
+    return Mesh(jax.devices("cpu")[:count], ("shards",))
+
+
+def grid(*axis_types):
+    return jax.make_mesh((2, 2), ("a", "b"), axis_types or None, devices=jax.devices("cpu")[:4])
+
+
+@pytest.fixture(autouse=True, scope="module")
+def quick_compiler():
+    """Compiling is most of what these tests do."""
+    before = jax.config.values[name := "jax_disable_most_optimizations"]
+    jax.config.update(name, True)
+    yield
+    jax.config.update(name, before)
+
+
+@pytest.fixture
+def build(monkeypatch):
+    """Schedules a tensor on a mesh in a named layout, and checks that it got that layout."""
+
+    def build(layout, mesh, **options):
+        merges = layout in ("merged", "dense")
+        cell = 0.0 if layout == "dense" else math.inf
+        costs = support.profile(merges=merges, cell=cell, widths=(2,))
+        monkeypatch.setattr(_api, "profile_for", lambda _: costs)
+        x, backend = FULL if merges else X, "pallas-interpret" if layout == "blocks" else "xla"
+        s = jm.build_schedule(x, backend=backend, mesh=mesh, **options)
+        kind = {"dense": Dense, "blocks": Blocks}.get(layout, Segments)
+        assert any(isinstance(part, kind) for part in support.parts_of(s))
+        assert any(s._merges) == merges
+        return x, s
+
+    return build
+
+
+def on_host(solver, x, **options):
+    return solver(jm.build_schedule(x, backend="numpy"), 3, max_iters=4, tol=0, **options)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4, 8])
+def test_the_fit_does_not_depend_on_the_devices(build, count):
+    result = jm.cp_als(build("segments", line(count))[1], 3, max_iters=4, tol=0)
+    expected = on_host(jm.cp_als, X)
+    assert_close(result.fits, expected.fits, 1e-4)
+    assert_close(dense_model(*result.model), dense_model(*expected.model), 1e-4)
+
+
+def test_shards_may_be_empty():
+    x = jm.SparseTensor(np.argwhere(np.ones((1, 3, 3))), np.arange(9) ** 2 % 7 + 1, (2, 3, 3))
+    expected = jm.cp_als(jm.build_schedule(x, backend="numpy"), 1, max_iters=3, tol=0)
+    result = jm.cp_als(jm.build_schedule(x, "coo", mesh=line(8)), 1, max_iters=3, tol=0)
+    assert_close(result.fits, expected.fits, 1e-4)
+    s = jm.build_schedule(x, backend="pallas-interpret", mesh=line(8))
+    factors = random_factors(x.shape, 2)
+    assert_close(jm.mttkrp(s, factors, 1), dense_mttkrp(to_dense(x), factors, 1))
+
+
+@pytest.mark.parametrize(
+    ("layout", "mesh", "is_set"),
+    [
+        ("segments", grid(), False),
+        ("merged", grid(AxisType.Auto, AxisType.Explicit), False),
+        ("dense", line(3), True),
+        ("blocks", grid(), True),
+    ],
+)
+def test_gradients_in_the_factors_and_the_values(build, layout, mesh, is_set):
+    def loss(factors, values, s):
+        return jm.squared_error(s.with_values(values), factors)
+
+    with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
+        x, s = build(layout, mesh, variable_values=True)
+        factors, values = random_factors(x.shape, 2), x.values[::-1] - 1
+        error, slopes = jax.jit(jax.value_and_grad(loss, (0, 1)))(factors, values, s)
+    residual = dense_model(np.ones(2), factors) - to_dense(x, values)
+    assert_close(error, np.sum(residual**2))
+    assert_close(slopes[1], -2 * residual[tuple(x.coords.T)])
+    for mode, slope in enumerate(slopes[0]):
+        assert_close(slope, 2 * dense_mttkrp(residual, factors, mode))
+
+
+def test_mttkrp_takes_batches_and_sharded_factors_and_gives_ordinary_arrays(build):
+    x, s = build("blocks", mesh := grid())
+    factors = random_factors(x.shape, 2)
+    by_rows = NamedSharding(mesh, PartitionSpec(None, "a"))
+    batch = [jax.device_put(np.stack([f, 2 * f]), by_rows) for f in factors]
+    out = jax.vmap(lambda factors: jm.mttkrp(s, factors, 1))(batch)
+    expected = dense_mttkrp(to_dense(x), factors, 1)
+    assert_close(out, [expected, 4 * expected])
+    assert_close(out[0, jnp.array([2, 0])] @ jnp.ones(2), expected[[2, 0]].sum(axis=1))
+
+
+def test_a_nonnegative_run_from_an_svd_start_under_jit(build):
+    options = {"nonnegative": True, "init": "svd"}
+    with jax.set_mesh(mesh := grid()):
+        x, s = build("dense", mesh)
+        result = jax.jit(lambda s: jm.cp_als(s, 3, max_iters=4, tol=0, **options))(s)
+    assert_close(result.fits, on_host(jm.cp_als, x, **options).fits, 1e-4)
+
+
+def test_poisson_cp(build):
+    x, s = build("merged", grid())
+    result = jm.cp_apr(s, 3, max_iters=4, tol=0)
+    assert_close(result.log_likelihoods, on_host(jm.cp_apr, x).log_likelihoods, 1e-4)
+
+
+def test_completion(build):
+    x, s = build("dense", line(3))
+    result = jm.cp_complete(s, 3, init="random", max_iters=4, tol=0)
+    assert_close(result.fits, on_host(jm.cp_complete, x, init="random").fits, 1e-4)
+
+
+@pytest.mark.parametrize("layout", ["segments", "blocks"])
+def test_the_padding_of_shards_is_no_entry(build, layout):
+    def squared_misses(s, factors):
+        return ops.entry_sum(s, factors, lambda value, model: (value - model) ** 2)
+
+    x, s = build(layout, line(7))
+    factors = random_factors(x.shape, 2)
+    misses = x.values - dense_model(np.ones(2), factors)[tuple(x.coords.T)]
+    assert_close(jax.jit(ops.spmd, static_argnums=0)(squared_misses, s, factors), misses @ misses)
+
+
+def test_a_heavy_slice_is_shared_evenly():
+    x = heavy_slice_tensor((400, 300, 300), 40_000)
+    s = jm.build_schedule(x, mesh=line(4))
+    slots = sum(
+        (np.asarray(part.rows) >= 0).sum(axis=1) * part.values.shape[2]
+        for part in support.parts_of(s)
+    )
+    assert slots.max() <= 1.1 * slots.mean()
+    assert s.nbytes / 4 <= 0.4 * jm.build_schedule(x).nbytes
+
+
+def test_a_sweep_sends_each_factor_once_and_one_flag(build):
+    x, s = build("merged", line(4))
+    program = jax.jit(lambda s: jm.cp_als(s, 5)).lower(s).compile().as_text()
+    kinds = "all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute"
+    calls = re.findall(rf"= (.*?) ({kinds})[\w-]*\(", program)
+    assert {kind for _, kind in calls} == {"all-reduce"}
+    sent = [array for arrays, _ in calls for array in re.findall(r"\w+\[.*?\]", arrays)]
+    assert sorted(sent) == sorted(["s32[]", *(f"f32[{length},5]" for length in x.shape)])
+
+
+def test_a_checkpoint_resumes_on_other_devices(build, tmp_path):
+    path = tmp_path / "run.npz"
+    jm.cp_als(build("segments", line(2))[1], 3, max_iters=2, tol=0, checkpoint=path)
+    sweeps = []
+    result = on_host(jm.cp_als, X, checkpoint=path, callback=lambda n, _: sweeps.append(n))
+    assert sweeps == [3, 4]
+    assert_close(result.fits, on_host(jm.cp_als, X).fits, 1e-4)
