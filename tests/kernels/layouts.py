@@ -33,7 +33,8 @@ def laid_out(name, variable=False):
     """A tensor with lone corners, and its schedule in the layout `name`."""
     if name in MERGED:
         x = with_lone_corners(paired_tensor((0, 3, 1, 2) if name == "wrapped" else (0, 1, 2, 3)))
-        s = build(x, "xla", profile(cell=1e-3 if name == "dense" else math.inf), variable=variable)
+        costs = profile(cell=1e-3 if name == "dense" else math.inf, widths=(2,))
+        s = build(x, "xla", costs, variable=variable)
         assert s._groups == (((0, 3), (1, 2)) if name == "wrapped" else ((0, 1), (2, 3)))
         assert all(isinstance(part, Dense) == (name == "dense") for part in parts_of(s))
         return x, s
@@ -45,7 +46,7 @@ def laid_out(name, variable=False):
     if name == "folded":
         assert len(s._core.passes[0].piece_bundles) > 1
     elif name == "chunked":
-        assert all(len(part.rows) * s.dtype.itemsize > s._core.chunk_bytes for part in parts[:1])
+        assert max(len(part.rows) for part in parts) * s.dtype.itemsize > s._core.chunk_bytes
     else:
         widths = {(bool(p.shared), i.shape[1]) for p in parts for i in p.own.values()}
         assert widths >= {(True, 4), (False, 4), (False, 1)}

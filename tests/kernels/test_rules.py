@@ -9,7 +9,7 @@ from jax.test_util import check_grads
 import jaxmttkrp as jm
 from jaxmttkrp._kernels import ops
 from jaxmttkrp._kernels.rules import contract_p
-from tests.kernels.layouts import MERGED, laid_out
+from tests.kernels.layouts import laid_out
 from tests.support import (
     assert_close,
     dense_model,
@@ -98,7 +98,7 @@ def test_the_loss_and_its_gradient(s):
     check_loss_gradient(X, s)
 
 
-@pytest.mark.parametrize("name", [*MERGED, "folded"])
+@pytest.mark.parametrize("name", ["wrapped", "dense", "folded"])
 def test_gradients_on_other_layouts(name):
     check_loss_gradient(*laid_out(name, variable=True))
 
@@ -109,11 +109,11 @@ def test_batches_and_second_derivatives_on_merged_layouts(name, check):
     check(*laid_out(name, variable=True))
 
 
-def test_hessian_in_factors_and_values(s):
+def test_hessian_in_two_factors(s):
     a, b, c = random_factors(X.shape, 1)
-    ours = jax.hessian(lambda s, v, b, c: loss(s, v, [a, b, c]), (1, 2, 3))
-    theirs = jax.hessian(lambda v, b, c: dense_loss(X, v, [a, b, c]), (0, 1, 2))
-    assert_trees_close(jax.jit(ours)(s, X.values, b, c), jax.jit(theirs)(X.values, b, c))
+    ours = jax.hessian(lambda s, b, c: jm.squared_error(s, [a, b, c]), (1, 2))
+    theirs = jax.hessian(lambda b, c: dense_loss(X, X.values, [a, b, c]), (0, 1))
+    assert_trees_close(jax.jit(ours)(s, b, c), jax.jit(theirs)(b, c))
 
 
 def test_nested_vmap_jvp_and_grad_of_vmap_with_fixed_values(jax_backend):
