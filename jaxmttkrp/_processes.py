@@ -129,12 +129,12 @@ class Processes:
         return messages
 
     def _run(self, collective: Callable[..., jax.Array], raw: np.ndarray, *args: int) -> np.ndarray:
-        sharding, compiled = _compiled(self._devices, collective, args)
+        mesh, compiled = _compiled(self._devices, collective, args)
         # The caller may have set a mesh of other devices.
-        with jax.set_mesh(sharding.mesh):
+        with jax.set_mesh(mesh):
             mine = jax.device_put(raw, self._devices[self.index])
             whole = jax.make_array_from_single_device_arrays(
-                (self.count * len(raw),), sharding, [mine]
+                (self.count * len(raw),), NamedSharding(mesh, PartitionSpec(_AXIS)), [mine]
             )
             return np.asarray(compiled(whole).addressable_data(0))
 
@@ -147,12 +147,12 @@ def is_lost_contact(error: BaseException) -> bool:
 @functools.cache
 def _compiled(
     devices: tuple[Any, ...], collective: Callable[..., jax.Array], args: tuple[int, ...]
-) -> tuple[NamedSharding, Any]:
+) -> tuple[Mesh, Any]:
     mesh, spec = Mesh(devices, (_AXIS,)), PartitionSpec(_AXIS)
     mapped = jax.shard_map(
         lambda raw: collective(raw, *args), mesh=mesh, in_specs=spec, out_specs=spec
     )
-    return NamedSharding(mesh, spec), jax.jit(mapped)
+    return mesh, jax.jit(mapped)
 
 
 def _gather(raw: jax.Array) -> jax.Array:
