@@ -8,7 +8,8 @@ from jaxmttkrp._decomp import dense
 from jaxmttkrp._kernels.ops import matmul
 from jaxmttkrp._schedule.layout import Array
 
-_MOST_PASSES = 24
+# More passes drive entries to zero while the other factors are still poor, and end in worse fits.
+_MOST_PASSES = 5
 
 
 def improve(xp: Any, guess: Array, rhs: Array, normal: Array, nnz: int) -> Array:

@@ -1,7 +1,10 @@
-"""Poisson CP for counts, by the alternating multiplicative updates of Chi and Kolda (2012)."""
+"""Poisson CP for counts: the multiplicative updates of Chi and Kolda (2012), with momentum.
+
+Those updates creep, so each is carried further in the direction that it last moved. A step that
+this makes worse is thrown away, and the next one runs without momentum and cannot lose.
+"""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,9 +19,12 @@ from jaxmttkrp._kernels import ops
 from jaxmttkrp._model import CPModel
 from jaxmttkrp._schedule.layout import Array, Schedule
 
-_UPDATES_PER_MODE = 10
-# A multiplicative update never leaves zero, so no entry falls below this share of its column.
-_FLOOR = 1e-12
+_ROUNDS_PER_STEP = 10
+_MOMENTUM = 0.9
+_LARGEST_PUSH = 4.0
+# A multiplicative update never leaves zero and is slow to leave its neighbourhood. So no entry
+# falls below a share of its column's mean, and that share shrinks from step to step.
+_FIRST_FLOOR, _FLOOR_DECAY, _LAST_FLOOR = 1e-2, 0.4, 1e-9
 
 
 class PoissonResult(NamedTuple):
@@ -53,7 +59,8 @@ def cp_apr(
 ) -> PoissonResult:
     """Maximise the Poisson likelihood of counts over non-negative CP models.
 
-    Absent entries are counts of zero. The run stops when a sweep changes the log-likelihood by
+    Absent entries are counts of zero. An iteration is ten rounds over the modes, and the run stops
+    when one changes the log-likelihood by
     less than `tol` per count. The other arguments are those of `cp_als`.
 
     >>> from jaxmttkrp import predict
@@ -74,55 +81,81 @@ def cp_apr(
 
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:
-    """The state before the first sweep. Columns sum to 1, so weights are expected counts."""
+    """The state before the first step. Columns sum to 1, so weights are expected counts."""
     xp = ops.namespace(s)
     weights, factors = start.weights, []
     for factor in start.factors:
         weights = dense.ratio(xp, weights, xp.max(weights))
-        sums, columns = _distributions(xp, xp.abs(factor))
+        sums, columns = _distributions(xp, xp.abs(factor), _LAST_FLOOR)
         weights = weights * sums
         factors.append(columns)
-    weights = xp.maximum(dense.ratio(xp, weights, xp.sum(weights)), _FLOOR) * ops.scale(s)
-    scores = {"log_likelihood": xp.asarray(-xp.inf, dtype=s.dtype)}
-    return State(CPModel(weights, factors), scores, xp.asarray(False), {})
+    total = ops.entry_sum(s, factors, lambda counts, _: counts)
+    model = CPModel(_distributions(xp, weights, _LAST_FLOOR)[1] * total, factors)
+    extra = {"momentum": _MOMENTUM, "floor": _FIRST_FLOOR}
+    extra = {name: xp.asarray(value, dtype=s.dtype) for name, value in extra.items()}
+    return State(model, {"log_likelihood": _log_likelihood(s, model)}, xp.asarray(False), extra)
 
 
 def step(s: Schedule, state: State, options: Options) -> State:
-    """One sweep. An update multiplies a factor by the MTTKRP of counts over rates."""
+    """Rounds over the modes, each multiplying a factor by the MTTKRP of counts over rates."""
     xp, scale = ops.namespace(s), ops.scale(s)
-    weights, factors = state.model.weights / scale, list(state.model.factors)
-    tiny = xp.finfo(s.dtype).tiny
+    momentum, floor = state.extra["momentum"], state.extra["floor"]
 
-    def rates(counts: Array, model: Array) -> Array:
-        return xp.maximum(model, counts / scale * _least_rate(s) + tiny)
+    def surprise(counts: Array, model: Array) -> Array:
+        return counts / scale / _rates(s, counts, model)
 
-    def update(mode: int, _: Any, scaled: Array) -> Array:
-        current = [*factors[:mode], scaled, *factors[mode + 1 :]]
-        return scaled * ops.reweighted_mttkrp(
-            s, current, mode, lambda x, m: x / scale / rates(x, m)
-        )
+    def one_round(number: Any, carry: Any) -> Any:
+        weights, factors, unpushed = carry[0], list(carry[1]), list(carry[2])
+        power = momentum * xp.asarray(number < _ROUNDS_PER_STEP - 1).astype(s.dtype)
+        for mode, before in enumerate(unpushed):
+            factors[mode] = factors[mode] * xp.maximum(weights, _LAST_FLOOR)
+            update = factors[mode] * ops.reweighted_mttkrp(s, factors, mode, surprise)
+            weights, unpushed[mode] = _distributions(xp, update, floor)
+            push = xp.clip(unpushed[mode] / before, 1 / _LARGEST_PUSH, _LARGEST_PUSH)
+            factors[mode] = _distributions(xp, unpushed[mode] * xp.exp(power * xp.log(push)), 0)[1]
+        return weights, factors, unpushed
 
-    for mode in range(len(factors)):
-        scaled = factors[mode] * xp.maximum(weights, _FLOOR)
-        scaled = dense.repeat(xp, _UPDATES_PER_MODE, functools.partial(update, mode), scaled)
-        weights, factors[mode] = _distributions(xp, scaled)
+    carry = state.model.weights / scale, state.model.factors, state.model.factors
+    weights, factors, _ = dense.repeat(xp, _ROUNDS_PER_STEP, one_round, carry)
+    model, earlier = CPModel(weights * scale, factors), state.scores["log_likelihood"]
+    score = _log_likelihood(s, model)
+    total = xp.maximum(xp.sum(model.weights), scale)
+    noise = 4 * xp.finfo(s.dtype).eps * (xp.abs(score) + total)
+    kept = score >= earlier - noise
+    model, score = dense.cond(xp, kept, lambda: (model, score), lambda: (state.model, earlier))
+    # The floor costs about its own size per count, so only a low one allows convergence.
+    final = floor <= xp.maximum(options.tol, _LAST_FLOOR)
+    converged = dense.settled(xp, score - earlier, options.tol * total, noise)
+    converged = converged & final & (kept | (momentum == 0))
+    extra = {
+        "momentum": xp.asarray(kept).astype(s.dtype) * _MOMENTUM,
+        "floor": xp.maximum(floor * xp.where(kept, _FLOOR_DECAY, _FLOOR_DECAY**4), _LAST_FLOOR),
+    }
+    return State(model, {"log_likelihood": score}, converged, extra)
+
+
+def _log_likelihood(s: Schedule, model: CPModel) -> Array:
+    xp, scale, (weights, factors) = ops.namespace(s), ops.scale(s), model
 
     def term(counts: Array, model: Array) -> Array:
+        logs = xp.log(_rates(s, counts, model)) + xp.log(scale)
         # Values that were traced could not be refused, so a negative one spoils the score.
-        return xp.where(counts < 0, xp.nan, counts * (xp.log(rates(counts, model)) + xp.log(scale)))
+        return xp.where(counts < 0, xp.nan, counts * logs)
 
-    total = xp.sum(weights) * scale
-    score = ops.entry_sum(s, [factors[0] * weights, *factors[1:]], term) - total
-    noise = 16 * xp.finfo(s.dtype).eps * (xp.abs(score) + total)
-    gain = score - state.scores["log_likelihood"]
-    converged = dense.settled(xp, gain, options.tol * xp.maximum(total, scale), noise)
-    return State(CPModel(weights * scale, factors), {"log_likelihood": score}, converged, {})
+    return ops.entry_sum(s, [factors[0] * (weights / scale), *factors[1:]], term) - xp.sum(weights)
 
 
-def _distributions(xp: Any, factor: Array) -> tuple[Array, Array]:
+def _distributions(xp: Any, factor: Array, floor: Any) -> tuple[Array, Array]:
+    """The columns' sums, and the columns scaled to sum to 1."""
     sums = xp.sum(factor, axis=0)
-    columns = xp.maximum(dense.ratio(xp, factor, sums), _FLOOR)
+    columns = xp.maximum(dense.ratio(xp, factor, sums), floor / len(factor))
     return sums, columns / xp.sum(columns, axis=0)
+
+
+def _rates(s: Schedule, counts: Array, model: Array) -> Array:
+    """The model's values in units of the tensor's norm, kept clear of zero."""
+    xp = ops.namespace(s)
+    return xp.maximum(model, counts / ops.scale(s) * _least_rate(s) + xp.finfo(s.dtype).tiny)
 
 
 def _least_rate(s: Schedule) -> float:
@@ -139,7 +172,7 @@ def _answer(s: Schedule, state: State) -> CPModel:
 METHOD = Method(
     name="cp_apr",
     score="log_likelihood",
-    passes=3 * _UPDATES_PER_MODE,
+    passes=3 * _ROUNDS_PER_STEP,
     copies=4,
     starts=starts.STARTS,
     init=init,
