@@ -101,7 +101,7 @@ def squared_error(x: Any, model: Any) -> Any:
         x: a schedule, or a tensor, which is then scheduled on every call.
         model: a pair `(weights, factors)`, a list of factors, or any other form of model.
 
-    >>> float(squared_error([[1, 0], [0, 3]], [np.array([[0.0], [1.0]])] * 2))
+    >>> round(float(squared_error([[1, 0], [0, 3]], [np.array([[0.0], [1.0]])] * 2)), 4)
     5.0
     """
     s = as_schedule(x)

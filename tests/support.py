@@ -91,3 +91,23 @@ def equations(jaxpr):
         for inner in jax.tree.leaves(list(equation.params.values())):
             if hasattr(inner, "eqns"):
                 yield from equations(inner)
+
+
+def planted(shape, rank, seed=0, signed=True):
+    """A model with distinct components, and its array."""
+    rng = np.random.default_rng([seed, 2])
+    factors = [
+        rng.standard_normal((n, rank)) if signed else rng.random((n, rank)) ** 4 for n in shape
+    ]
+    return factors, dense_model(np.ones(rank), factors)
+
+
+def dense_fit(dense, model):
+    """1 − ‖X − M‖ / ‖X‖ by its definition."""
+    unit = np.abs(dense).max()
+    return 1 - np.linalg.norm((dense - dense_model(*model)) / unit) / np.linalg.norm(dense / unit)
+
+
+def on_host(x, **options):
+    """A schedule that needs no compiling, for tests of what all back ends share."""
+    return jm.build_schedule(x, backend="numpy", **options)

@@ -119,17 +119,17 @@ def step(s: Schedule, state: State, options: Options) -> State:
             update = nonnegative.improve(xp, guess, rhs * (_HEADROOM / scale), normal, s.nnz)
         else:
             update = dense.solve(xp, rhs, normal, _HEADROOM / scale)
-        norms, factors[mode] = dense.unit_columns(xp, update, factors[mode])
-        weights, grams[mode] = norms / _HEADROOM, dense.gram(factors[mode])
+        norms, factors[mode], grams[mode] = dense.unit_columns_and_gram(xp, update)
+        weights = norms / _HEADROOM
     if not free:
         mode, rhs = 0, sweep.mttkrp(factors, 0)
 
     # ‖X − M‖² = ‖X‖² − 2 <X, M> + ‖M‖², and the last MTTKRP gives <X, M>.
     inner = xp.sum(xp.sum(rhs * factors[mode], axis=0) / scale * weights)
     terms = dense.hadamard(grams) * weights[:, None] * weights[None, :]
-    squared = (s._norm / scale) ** 2 - 2 * inner + xp.sum(terms)
+    squared = (ops.norm(s) / scale) ** 2 - 2 * inner + xp.sum(terms)
     eps = xp.finfo(s.dtype).eps
-    error = xp.where(squared > 0, xp.sqrt(xp.maximum(squared, eps**2)), 0)
+    error = xp.where(squared <= 0, 0, xp.sqrt(xp.maximum(squared, eps**2)))
     rounding = 16 * eps * (1 + xp.sum(xp.abs(terms)))
     noise = rounding / xp.sqrt(xp.maximum(squared, rounding))
     converged = dense.settled(xp, 1 - error - state.scores["fit"], options.tol, noise)

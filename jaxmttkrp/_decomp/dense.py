@@ -5,12 +5,15 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxmttkrp._kernels.ops import matmul
 from jaxmttkrp._model import CPModel
 from jaxmttkrp._schedule.layout import Array
+
+_LARGEST_ELIMINATION = 256
 
 
 def cond(xp: Any, holds: Array, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
@@ -50,6 +53,18 @@ def unit_columns(xp: Any, factor: Array, fallback: Array) -> tuple[Array, Array]
     return xp.where(alive, norms, 0), xp.where(alive, factor * (1 / norms), fallback)
 
 
+def unit_columns_and_gram(xp: Any, factor: Array) -> tuple[Array, Array, Array]:
+    """`unit_columns` and their Gram matrix, in two passes. A zero column becomes constant."""
+    products = gram(factor)
+    alive = xp.diagonal(products) > xp.finfo(factor.dtype).tiny
+    norms = xp.where(alive, xp.sqrt(xp.where(alive, xp.diagonal(products), 1)), 0)
+    inverse = ratio(xp, 1, norms)
+    # The clip changes only rounding, but LLVM leaves a loop with a smaller body scalar.
+    columns = xp.clip(factor * inverse + (~alive).astype(factor.dtype) * len(factor) ** -0.5, -1, 1)
+    scaled = products * inverse[:, None] * inverse[None, :]
+    return norms, columns, cond(xp, alive.all(), lambda: scaled, lambda: gram(columns))
+
+
 def normalised(xp: Any, model: CPModel, typical: Array) -> CPModel:
     """The model with unit columns and no negative weight, whatever the size of its entries.
 
@@ -70,7 +85,9 @@ def normalised(xp: Any, model: CPModel, typical: Array) -> CPModel:
 def heaviest_first(xp: Any, model: CPModel) -> CPModel:
     """The model with its components in order of weight."""
     order = xp.argsort(-model.weights, stable=True)
-    return CPModel(model.weights[order], [factor[:, order] for factor in model.factors])
+    # XLA gathers columns by transposing twice, which takes far longer than this exact product.
+    moves = (xp.arange(len(order))[:, None] == order[None, :]).astype(model.weights.dtype)
+    return CPModel(model.weights[order], [matmul(factor, moves) for factor in model.factors])
 
 
 def solve(xp: Any, rhs: Array, normal: Array, scale: Array) -> Array:
@@ -80,8 +97,7 @@ def solve(xp: Any, rhs: Array, normal: Array, scale: Array) -> Array:
     condition number. An ill-conditioned or singular matrix takes its eigenvectors instead.
     """
     eps = xp.finfo(normal.dtype).eps
-    # The shift is within the rounding of `normal`, and keeps NumPy from refusing a singular one.
-    inverse = xp.linalg.inv(normal + 2 * eps * normal[0, 0] * xp.eye(len(normal), dtype=rhs.dtype))
+    inverse = _inverse(xp, normal)
 
     def by_eigenvectors() -> Array:
         values, vectors = xp.linalg.eigh(normal)
@@ -90,6 +106,33 @@ def solve(xp: Any, rhs: Array, normal: Array, scale: Array) -> Array:
 
     benign = xp.max(xp.abs(inverse)) * normal[0, 0] < eps**-0.4
     return cond(xp, benign, lambda: matmul(rhs, inverse * scale), by_eigenvectors)
+
+
+def _inverse(xp: Any, matrix: Array) -> Array:
+    """The inverse, which is huge or not finite if the matrix is singular."""
+    if xp is np:
+        try:
+            return np.linalg.inv(matrix)
+        except np.linalg.LinAlgError:
+            return np.full_like(matrix, np.inf)
+    if len(matrix) > _LARGEST_ELIMINATION:
+        return jnp.linalg.inv(matrix)
+    return lax.platform_dependent(matrix, cpu=_eliminate, default=jnp.linalg.inv)
+
+
+def _eliminate(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix, by Gauss-Jordan elimination.
+
+    LAPACK's would wake OpenBLAS's threads, which then spin and take cores from the next MTTKRP.
+    """
+    index = np.arange(len(matrix), dtype=np.int32)
+
+    def pivot(k: Array, a: Array) -> Array:
+        row = jnp.where(index == k, 1, a[k]) / a[k, k]
+        rest = jnp.where(index[None, :] == k, 0, a) - a[:, k, None] * row[None, :]
+        return jnp.where(index[:, None] == k, row[None, :], rest)
+
+    return lax.fori_loop(0, len(matrix), pivot, matrix)
 
 
 def settled(xp: Any, gain: Array, tol: Array, noise: Array) -> Array:

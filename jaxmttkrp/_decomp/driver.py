@@ -79,6 +79,9 @@ def run(
             ends["use of a checkpoint"] = watch.checkpoint is not None
             processes.require_same(describe_run(method, s, rank, name, source, options) | ends)
 
+    if not traced and not np.isfinite(ops.norm(s)):
+        raise ValueError("the values given to with_values are not finite")
+
     state = _on_backend(_begin, s)(method, name, rank, s, source, options)
     if not any(map(is_tracer, jax.tree.leaves((state, s, options)))):
         checkpoint = None

@@ -102,7 +102,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
     momentum, floor = state.extra["momentum"], state.extra["floor"]
 
     def surprise(counts: Array, model: Array) -> Array:
-        return counts / scale / _rates(s, counts, model)
+        return counts * (1 / scale) / _rates(s, counts, model)
 
     def one_round(number: Any, carry: Any) -> Any:
         weights, factors, unpushed = carry[0], list(carry[1]), list(carry[2])
@@ -155,7 +155,7 @@ def _distributions(xp: Any, factor: Array, floor: Any) -> tuple[Array, Array]:
 def _rates(s: Schedule, counts: Array, model: Array) -> Array:
     """The model's values in units of the tensor's norm, kept clear of zero."""
     xp = ops.namespace(s)
-    return xp.maximum(model, counts / ops.scale(s) * _least_rate(s) + xp.finfo(s.dtype).tiny)
+    return xp.maximum(model, counts * (1 / ops.scale(s)) * _least_rate(s) + xp.finfo(s.dtype).tiny)
 
 
 def _least_rate(s: Schedule) -> float:

@@ -25,6 +25,11 @@ def namespace(s: Schedule) -> Any:
     return np if s.backend == "numpy" else jnp
 
 
+def norm(s: Schedule) -> Array:
+    """The tensor's norm."""
+    return s._norm
+
+
 def scale(s: Schedule) -> Array:
     """The tensor's norm, or 1 if it is zero: the unit in which squares stay in range."""
     return namespace(s).where(s._norm > 0, s._norm, 1)

@@ -3,10 +3,10 @@
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmttkrp._schedule.layout import Blocks, Dense, Keys, Segments
@@ -31,28 +31,37 @@ def row_product(factors: Factors, indices: Mapping[int, Array], *more: Array) ->
     return functools.reduce(operator.mul, [*more, *rows])
 
 
-def fold_chunks(
-    body: Callable[[Array, Any, Array, Array], Array], out: Array, arrays: Any, most: int
-) -> Array:
-    """Apply `body(out, chunk, start, fresh)` to equal chunks of `arrays`, of `most` items at most.
+class Chunk(NamedTuple):
+    """`size` items from `start`, of which those before `due` also belong to the chunk before."""
 
-    The last chunk ends where the arrays do, so it may overlap the one before; `fresh` is false
-    for the items that it repeats.
-    """
-    count = len(jax.tree.leaves(arrays)[0])
+    start: Any
+    due: Any
+    size: int
+
+    def of(self, array: Array, slot: int | None = None) -> Array:
+        """This chunk of an array, or of one of its columns.
+
+        Each column is cut from the whole array, since XLA copies out a chunk that has many uses.
+        """
+        column = array if slot is None else array[:, slot]
+        return lax.dynamic_slice_in_dim(column, self.start, self.size, allow_negative_indices=False)
+
+    def of_each(self, arrays: Mapping[int, Array], slot: int | None = None) -> dict[int, Array]:
+        """The same for each mode's array."""
+        return {mode: self.of(array, slot) for mode, array in arrays.items()}
+
+
+def fold_chunks(body: Callable[[Array, Chunk], Array], out: Array, count: int, most: int) -> Array:
+    """`out = body(out, chunk)` for equal chunks of `count` items, of `most` items at most."""
     steps = -(-count // max(most, 1))
     if steps <= 1:
-        return body(out, arrays, jnp.int32(0), jnp.ones(count, dtype=bool))
+        return body(out, Chunk(0, 0, count))
     size = -(-count // steps)
 
-    def step(out: Array, due: Array) -> tuple[Array, None]:
-        start = jnp.minimum(due, count - size)
-        chunk = jax.tree.map(
-            lambda a: lax.dynamic_slice_in_dim(a, start, size, allow_negative_indices=False), arrays
-        )
-        return body(out, chunk, start, jnp.arange(size, dtype=jnp.int32) >= due - start), None
+    def step(number: Array, out: Array) -> Array:
+        return body(out, Chunk(jnp.minimum(number * size, count - size), number * size, size))
 
-    return lax.scan(step, out, jnp.arange(0, count, size, dtype=jnp.int32))[0]
+    return lax.fori_loop(np.int32(0), np.int32(-(-count // size)), step, out)
 
 
 def add_segments(out: Array, part: Segments, factors: Factors, chunk_bytes: int) -> Array:
@@ -61,18 +70,21 @@ def add_segments(out: Array, part: Segments, factors: Factors, chunk_bytes: int)
     The loop over slots is unrolled in Python. XLA then makes one vectorised loop with the gathers
     inside it, where a sum over an axis of slots would write every gathered row to memory.
     """
+    values = part.values
+    assert values is not None
 
-    def body(out: Array, chunk: Segments, _: Array, fresh: Array) -> Array:
-        assert chunk.values is not None
+    def body(out: Array, chunk: Chunk) -> Array:
         slots = [
-            row_product(factors, {m: i[:, slot] for m, i in chunk.own.items()}, value[:, None])
-            for slot in range(chunk.values.shape[1])
-            for value in [chunk.values[:, slot]]
+            row_product(factors, chunk.of_each(part.own, slot), chunk.of(values, slot)[:, None])
+            for slot in range(values.shape[1])
         ]
-        sums = row_product(factors, chunk.shared, functools.reduce(operator.add, slots))
-        return add_rows(out, jnp.where(fresh, chunk.rows, -1), sums)
+        sums = row_product(
+            factors, chunk.of_each(part.shared), functools.reduce(operator.add, slots)
+        )
+        repeated = jnp.arange(chunk.size, dtype=jnp.int32) < chunk.due - chunk.start
+        return add_rows(out, jnp.where(repeated, -1, chunk.of(part.rows)), sums)
 
-    return fold_chunks(body, out, part, chunk_bytes // _row_bytes(out))
+    return fold_chunks(body, out, len(values), chunk_bytes // _row_bytes(out))
 
 
 def multiply_dense(part: Dense, factor: Array) -> Array:
@@ -81,7 +93,7 @@ def multiply_dense(part: Dense, factor: Array) -> Array:
     assert matrix is not None
 
     def product(left: Array, right: Array) -> Array:
-        return jnp.matmul(left, _panels(right, matrix), precision=EXACT).sum(axis=0)
+        return _pairwise_sum(jnp.matmul(left, _panels(right, matrix), precision=EXACT))
 
     finite = jnp.isfinite(factor)
     result = product(matrix, jnp.where(finite, factor, 0))
@@ -95,14 +107,15 @@ def multiply_dense(part: Dense, factor: Array) -> Array:
 
 def expand_keys(part: Keys, factors: Factors) -> Array:
     """The rows of the Khatri-Rao product that the keys name."""
-    return row_product(factors, part.indices)
+    rows = row_product(factors, part.indices)
+    # Padding turns infinity into NaN anyway, and LLVM leaves a loop with a smaller body scalar.
+    return jnp.where(jnp.isfinite(rows), rows, jnp.nan)
 
 
 def sample_coords(coords: Mapping[int, Array], factors: Factors, chunk_bytes: int) -> Array:
     """The model's value at each coordinate."""
     return _sample(
-        lambda chunk: row_product(factors, chunk).sum(axis=-1),
-        coords,
+        lambda chunk: _rank_sum(row_product(factors, chunk.of_each(coords))),
         jnp.zeros(len(coords[0]), factors[0].dtype),
         chunk_bytes // _row_bytes(factors[0]),
     )
@@ -124,24 +137,42 @@ def sample_part(
         coords[mode] = jnp.maximum(part.rows, 0)[blocks][segments]
         return sample_coords(coords | part.own, factors, chunk_bytes)
 
-    def slots(chunk: Segments) -> Array:
-        head = row_product(factors, {mode: jnp.maximum(chunk.rows, 0), **chunk.shared})
-        return row_product(factors, chunk.own, head[:, None, :]).sum(axis=-1)
+    def slots(chunk: Chunk) -> Array:
+        rows = jnp.maximum(chunk.of(part.rows), 0)
+        head = row_product(factors, {mode: rows, **chunk.of_each(part.shared)})
+        return _rank_sum(row_product(factors, chunk.of_each(part.own), head[:, None, :]))
 
     most = chunk_bytes // (_row_bytes(factors[mode]) * values.shape[1])
-    return _sample(slots, part, jnp.zeros_like(values), most)
+    return _sample(slots, jnp.zeros_like(values), most)
 
 
-def _sample(function: Callable[[Any], Array], arrays: Any, out: Array, most: int) -> Array:
-    def body(out: Array, chunk: Any, start: Array, _: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(out, function(chunk), start, 0)
+def _sample(function: Callable[[Chunk], Array], out: Array, most: int) -> Array:
+    def body(out: Array, chunk: Chunk) -> Array:
+        return lax.dynamic_update_slice_in_dim(out, function(chunk), chunk.start, 0)
 
-    return fold_chunks(body, out, arrays, most)
+    return fold_chunks(body, out, len(out), most)
+
+
+def _rank_sum(terms: Array) -> Array:
+    """The sum over the last axis, in a form that XLA fuses with the gathers.
+
+    On the CPU it hands a plain sum to a library, which takes several times as long on short rows.
+    """
+    return lax.reduce(terms, np.zeros((), terms.dtype), lambda a, b: a - (-b), (terms.ndim - 1,))
 
 
 def _owners(counts: Array, total: int) -> Array:
     runs = jnp.arange(len(counts), dtype=jnp.int32)
     return jnp.repeat(runs, counts.astype(jnp.int32), total_repeat_length=total)
+
+
+def _pairwise_sum(terms: Array) -> Array:
+    """The sum over axis 0. XLA would fuse a `sum` into the matmul, and run both on one core."""
+    half = len(terms) // 2
+    if half == 0:
+        return terms[0]
+    total = _pairwise_sum(terms[:half] + terms[half : 2 * half])
+    return total + terms[-1] if len(terms) % 2 else total
 
 
 def _panels(factor: Array, matrix: Array) -> Array:

@@ -35,7 +35,7 @@ CPU = Profile(
     far_gather=10.0,
     segment=8.0,
     cell=0.6,
-    kernel=4000.0,
+    kernel=12000.0,
     widths=(1, 2, 4, 8, 16),
     least_gathers=3,
     merges=True,
@@ -99,7 +99,8 @@ def best_cut(
         return cost * (2 if width * len(own) + len(shared) < profile.least_gathers else 1)
 
     def total(width: int, segments: int) -> float:
-        launch = profile.kernel * (4 + width * len(own))
+        # Growing with the tensor, it keeps out kernels that gain little for their compile time.
+        launch = profile.kernel * (4 + width * len(own)) * max(counts @ lengths / 1e6, 1)
         return segments * segment(width) + launch if segments else 0.0
 
     lengths = np.arange(WIDEST + 1)
@@ -129,4 +130,4 @@ def pass_estimate(
     per_run = profile.segment + 2 * per_slot
     loose = nnz * (per_slot + shared) + rows * (per_run + 2 * shared)
     factored = nnz * (per_slot + shared / WIDEST) + fibers * (per_run + shared)
-    return min(loose, factored) + profile.kernel * WIDEST
+    return min(loose, factored) + profile.kernel * 8

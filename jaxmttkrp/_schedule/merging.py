@@ -97,7 +97,7 @@ def plan_merge(
             ends = finish(groups[0], rows) + finish(groups[1], columns)
             sparse = visits * pass_estimate(nnz, nnz, min(rows, nnz), columns, (), profile)
             sparse += pass_estimate(nnz, nnz, min(columns, nnz), rows, (), profile)
-            dense = (visits + 1) * (rows * columns * profile.cell + profile.kernel * 16)
+            dense = (visits + 1) * (rows * columns * profile.cell + profile.kernel * 8)
             plans.append((ends + min(sparse, dense), MergePlan(groups, dense < sparse)))
     return min(plans, key=lambda option: option[0])[1]
 

@@ -1,0 +1,194 @@
+"""`cpd` and `ranks`, as a user runs them."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxmttkrp as jm
+from jaxmttkrp._cli import main, runtime
+from tests.support import dense_fit, on_host, planted, random_tensor, to_dense
+
+SIGNED = random_tensor((9, 7, 8), 300, skew=1)
+X = jm.SparseTensor(SIGNED.coords, np.ceil(np.abs(SIGNED.values) * 3), SIGNED.shape)
+ROOT = Path(jm.__file__).parent.parent
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(runtime, "keep_compilations", lambda: None)
+    jm.save("x.tns", X)
+    return lambda command: (main([*command.split(), "--backend", "numpy"]), *capsys.readouterr())
+
+
+def start(command, **environment):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    arguments = [sys.executable, "-m", "jaxmttkrp", *command.split()]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    # A shell that starts the tests in the background makes its children ignore Ctrl-C.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(arguments, env=environment, **pipes)
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+
+
+def wait_for_a_new(path, process):
+    def version():
+        return os.stat(path).st_mtime_ns if os.path.exists(path) else None
+
+    old = version()
+    while version() == old:
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.005)
+
+
+def test_a_script_for_splatt_runs_and_keeps_its_compilations(run, tmp_path):
+    command = "cpd x.tns -r 3 -i 4 --tol 0 --reg 0 --seed 2 -s out -t 1 -v --csf=two --tile"
+    out, err = start(command, XDG_CACHE_HOME=str(tmp_path)).communicate()
+    weights, factors = np.loadtxt("out.lambda.mat"), [np.loadtxt(f"out.mode{n}.mat") for n in "123"]
+    fit = dense_fit(to_dense(X), (weights, factors))
+    assert (out.splitlines()[-1], err) == (f"Final fit: {fit:.5f}", "")
+    assert fit == pytest.approx(jm.cp_als(on_host(X), 3, 2, max_iters=4, tol=0).fit, abs=1e-5)
+    assert all(text in out for text in ("--csf has no effect", "--tile has no effect", "sweep   4"))
+    assert any("advance" in name for name in os.listdir("jaxmttkrp"))
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs CPU affinity")
+def test_threads_limits_every_thread(run):
+    process = start("cpd x.tns -t 1 -i 999999999 --tol 0 --checkpoint run.npz --backend numpy")
+    try:
+        wait_for_a_new("run.npz", process)
+        threads = os.listdir(f"/proc/{process.pid}/task")
+        assert len(set().union(*(os.sched_getaffinity(int(thread)) for thread in threads))) == 1
+    finally:
+        process.kill()
+        process.communicate()
+
+
+def test_the_example_gives_named_components_and_plots(run):
+    options = "--plot f.png --plot-convergence c.svg --csv t.csv --nowrite"
+    status, out, _ = run(f"cpd example:flights -r 2 --nonnegative {options}")
+    assert status == 0
+    assert "component 2" in out
+    assert "Air" in out
+    assert sorted(os.listdir()) == ["c.svg", "f.png", "t.csv", "x.tns"]
+    assert Path("f.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("flags", "solver", "options"),
+    [
+        ("--reg 0.1 --nonnegative-modes 1,3", jm.cp_als, {"reg": 0.1, "nonnegative": [0, 2]}),
+        ("--init svd --starts 2", jm.best_of, {"init": "svd", "starts": 2}),
+        ("--method apr --nonnegative", jm.cp_apr, {}),
+        ("--method complete --reg 0.2", jm.cp_complete, {"reg": 0.2}),
+    ],
+)
+def test_json_holds_the_librarys_result(run, flags, solver, options):
+    status, out, _ = run(f"cpd x.tns -r 2 -i 3 --json -o model.npz {flags}")
+    report, expected = json.loads(out), solver(on_host(X), 2, max_iters=3, **options)
+    assert status == 0
+    assert report[expected._fields[2]] == expected[2].tolist()
+    assert report["weights"] == jm.load_model("model.npz").weights.tolist()
+    assert (report["files"], len(report["components"])) == (["model.npz"], 2 * 3 * 5)
+
+
+def test_a_model_file_is_a_start_whose_modes_can_be_fixed(run):
+    run("cpd x.tns -r 1 -i 1 -s first")
+    assert run("cpd x.tns -r 1 --init first --fixed-modes 2-3")[0] == 0
+    same = [
+        np.allclose(np.loadtxt(f"mode{n}.mat"), np.loadtxt(f"first.mode{n}.mat")) for n in "123"
+    ]
+    assert same == [False, True, True]
+
+
+def test_holdout_reports_its_error(run):
+    assert "Held-out RMSE" in run("cpd x.tns -r 1 --method complete --holdout 0.2")[1]
+
+
+def test_float64(run, capsys):
+    assert main(["cpd", "x.tns", "-r", "1", "-i", "1", "--float64", "-o", "model.npz"]) == 0
+    assert jm.load_model("model.npz").weights.dtype == np.float64
+
+
+def test_raw_ids_are_refused_until_empty_slices_are_dropped(run):
+    Path("raw.tns").write_text("1 1000000000 2\n2000000000 7 1\n")
+    status, _, err = run("cpd raw.tns -r 400")
+    assert status == 1
+    assert "--drop-empty" in err
+    assert "1000000000" in run("cpd raw.tns -r 1 --drop-empty")[1].partition("component")[2]
+    assert Path("mode1.map").read_text().split() == ["1", "2000000000"]
+
+
+def test_table_options_reach_the_reader(run):
+    Path("t.csv").write_text("a,b,n\nx,y,1\nx,,2\nz,y,3\n")
+    assert run("cpd t.csv --modes a,b --value n -r 1")[0] == 1
+    status, out, err = run("cpd t.csv --modes a,b --value n -r 1 --missing drop")
+    assert (status, "2 nonzeros" in out, "warning" in err) == (0, True, True)
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("cpd x.tns -r 0", "at least 1"),
+        ("cpd x.tns --tol -1", "zero or more"),
+        ("cpd absent.tns", "absent.tns"),
+        ("cpd x.tns -s nowhere/out", "nowhere"),
+        ("cpd x.tns --plot f.xyz", "xyz"),
+        ("cpd x.tns -o x.tns", "named twice"),
+        ("cpd x.tns --method apr --reg 1", "--reg is for --method als or complete"),
+        ("cpd x.tns --nonnegative-modes 4", "the modes are 1 to 3"),
+        ("cpd x.tns --fixed-modes 1", "needs --init"),
+        ("cpd x.tns --method complete --holdout 1", "between 0 and 1"),
+        ("ranks x.tns -r 3-1", "at least 3"),
+        ("ranks x.tns --init x.tns", "a model has one rank"),
+    ],
+)
+def test_an_error_is_one_line_and_writes_nothing(run, command, cause):
+    status, out, err = run(command)
+    assert status != 0
+    assert cause in err
+    assert err.count("\n") == 1
+    assert "Final" not in out
+    assert os.listdir() == ["x.tns"]
+
+
+def test_killed_runs_resume_and_ctrl_c_writes_the_last_sweep(run):
+    command = "cpd x.tns -r 3 --tol 0 --checkpoint run.npz --backend numpy --json -i 999999999"
+    run("cpd x.tns -r 2")
+    earlier = Path("mode1.mat").read_bytes()
+    for delay in np.random.default_rng(0).random(2) * 0.05:
+        wait_for_a_new("run.npz", process := start(command))
+        time.sleep(delay)
+        process.kill()
+        process.communicate()
+        assert Path("mode1.mat").read_bytes() == earlier
+    wait_for_a_new("run.npz", process := start(command))
+    process.send_signal(signal.SIGINT)
+    report = json.loads(process.communicate()[0])
+    assert process.returncode == 130
+    unbroken = jm.cp_als(on_host(X), 3, max_iters=report["iterations"], tol=0)
+    assert report["fits"] == unbroken.fits.tolist()
+    assert np.array_equal(np.loadtxt("mode1.mat"), unbroken.model.factors[0])
+
+
+def test_ranks_points_to_the_planted_rank(run):
+    _, dense = planted((10, 9, 8), 2)
+    jm.save(
+        "two.tns", jm.as_tensor(dense + 0.1 * np.random.default_rng(0).normal(size=dense.shape))
+    )
+    status, out, err = run("ranks two.tns -r 1-2,4 --init svd --json --plot r.png")
+    low, right, high = json.loads(out)
+    assert (status, err.count("\n")) == (0, 4)
+    assert right["score"] - low["score"] > 10 * (high["score"] - right["score"])
+    assert right["stability"] > 0.99 > high["stability"]
+    assert right["core_consistency"] > 95 > high["core_consistency"]
+    assert Path("r.png").stat().st_size > 1000
