@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxmttkrp._threads import map_chunks, take
+
 
 def lex_order(columns: Sequence[np.ndarray], sizes: Sequence[int]) -> np.ndarray:
     """The stable permutation that sorts by `columns`, the first most significant.
@@ -17,21 +19,32 @@ def lex_order(columns: Sequence[np.ndarray], sizes: Sequence[int]) -> np.ndarray
     pending = [(c, (size - 1).bit_length()) for c, size in zip(columns, sizes, strict=True)]
     order = None
     while pending:
-        words = np.arange(count, dtype=np.int64).view(np.uint64)
-        used = position_bits
+        fields, used = [], position_bits
         while pending and used + pending[-1][1] <= 64:
             column, bits = pending.pop()
-            field = (column if order is None else column[order]).astype(np.uint64)
-            field <<= np.uint64(used)
-            words |= field
+            fields.append((column if order is None else take(column, order), used))
             used += bits
-        if used == position_bits and pending:
+        if not fields:
             raise ValueError(f"{count:,} nonzeros are too many to sort in one process")
+        words = _packed(fields, count)
         words.sort()
         words &= np.uint64((1 << position_bits) - 1)
-        order = words.view(np.int64) if order is None else order[words.view(np.int64)]
+        order = words.view(np.int64) if order is None else take(order, words.view(np.int64))
     assert order is not None
     return order
+
+
+def _packed(fields: Sequence[tuple[np.ndarray, int]], count: int) -> np.ndarray:
+    """Each entry's position, with each column shifted above it."""
+    words = np.empty(count, dtype=np.uint64)
+
+    def fill(part: slice) -> None:
+        words[part] = np.arange(part.start, part.stop)
+        for column, shift in fields:
+            words[part] |= column[part].astype(np.uint64) << np.uint64(shift)
+
+    map_chunks(fill, count)
+    return words
 
 
 def is_sorted(columns: Sequence[np.ndarray]) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmttkrp._sorting import is_sorted, lex_order, run_flags
+from jaxmttkrp._threads import take
 
 # One index past the end of a mode marks padding, and that too must fit in an int32.
 MAX_MODE_LENGTH = 2**31 - 2
@@ -135,8 +136,8 @@ def coalesce(
     if not is_sorted(list(coords.T)):
         order = lex_order(list(coords.T), shape)
         for column in coords.T:
-            column[:] = column[order]
-        values = values[order]
+            column[:] = take(column, order)
+        values = take(values, order)
     first = run_flags(list(coords.T))
     if first.all():
         return coords, values

@@ -74,7 +74,13 @@ def profile(**changes):
     Launches are free, so a small tensor gets the layout of a large one.
     """
     fixed = {"gather": 2.0, "far_gather": 2.0, "segment": 8.0, "cell": math.inf, "kernel": 0.0}
-    fixed |= {"widths": (1, 4), "least_gathers": 1, "merges": True, "chunk_bytes": 1 << 20}
+    fixed |= {
+        "widths": (1, 4),
+        "least_gathers": 1,
+        "aligns": False,
+        "merges": True,
+        "chunk_bytes": 1 << 20,
+    }
     return dataclasses.replace(CPU, **(fixed | changes))
 
 

@@ -1,15 +1,18 @@
 """Compressed sparse fiber (CSF) storage: slices of fibers of nonzeros."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxmttkrp._formats.entries import Entries, count_distinct
 from jaxmttkrp._sorting import is_sorted, lex_order, run_pointers
+from jaxmttkrp._threads import take
 
 
-class Csf(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Csf:
     """The nonzeros in the order of a CSF tree, and the tree's first and last pointer levels.
 
     Attributes:
@@ -32,12 +35,12 @@ class Csf(NamedTuple):
         """The nonzeros in each fiber."""
         return np.diff(self.fiber_ptr)
 
-    @property
+    @functools.cached_property
     def slice_lengths(self) -> np.ndarray:
         """The nonzeros in each non-empty slice."""
         return np.diff(self.fiber_ptr[self.slice_ptr])
 
-    @property
+    @functools.cached_property
     def slice_rows(self) -> np.ndarray:
         """The index of each non-empty slice, which is its row in the MTTKRP."""
         return self.indices[self.modes[0]][self.fiber_ptr[self.slice_ptr[:-1]]]
@@ -63,12 +66,13 @@ def build_csf(entries: Entries, modes: tuple[int, ...]) -> Csf:
     """The tree of `entries` with its levels in the order `modes`."""
     above = modes[:-1]
     keys = [entries.columns[mode] for mode in above]
+    offset = np.int32 if len(entries.values) < 2**31 else np.int64
     if is_sorted(keys):
-        positions, indices = np.arange(len(entries.values), dtype=np.int32), list(entries.columns)
+        positions, indices = np.arange(len(entries.values), dtype=offset), list(entries.columns)
     else:
         positions = lex_order(keys, [entries.shape[mode] for mode in above])
-        indices = [column[positions] for column in entries.columns]
-        positions = positions.astype(np.int32)
-    fiber_ptr = run_pointers([indices[mode] for mode in above])
-    slice_ptr = run_pointers([indices[modes[0]][fiber_ptr[:-1]]])
+        indices = [take(column, positions) for column in entries.columns]
+        positions = positions.astype(offset)
+    fiber_ptr = run_pointers([indices[mode] for mode in above]).astype(offset)
+    slice_ptr = run_pointers([take(indices[modes[0]], fiber_ptr[:-1])]).astype(offset)
     return Csf(modes, indices, positions, fiber_ptr, slice_ptr)

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxmttkrp._sorting import run_flags
 from jaxmttkrp._tensor import SparseTensor
+from jaxmttkrp._threads import map_chunks
 
 # Distinct keys are counted exactly up to this many nonzeros, and from a sample this big beyond.
-_SAMPLE = 1 << 18
-_CHUNK = 1 << 16
+_SAMPLE = 1 << 17
 
 
 class Entries(NamedTuple):
@@ -35,18 +35,21 @@ def count_distinct(entries: Entries, modes: Sequence[int]) -> int:
     """
     count = len(entries.values)
     cells = math.prod(entries.shape[mode] for mode in modes)
+
+    def columns(part: slice) -> list[np.ndarray]:
+        return [entries.columns[mode][part] for mode in modes]
+
     if cells <= 4 * count:
         seen = np.zeros(cells, dtype=bool)
-        for part in _chunks(count):
-            index = [entries.columns[mode][part] for mode in modes]
-            seen[np.ravel_multi_index(index, [entries.shape[mode] for mode in modes])] = True
+        sizes = [entries.shape[mode] for mode in modes]
+        map_chunks(lambda part: seen.put(np.ravel_multi_index(columns(part), sizes), True), count)
         return int(np.count_nonzero(seen))
     if count == 0:
         return 0
     stride = -(-count // _SAMPLE)
     limit = np.uint64((2**64 - 1) // stride)
-    hashes = (_hash([entries.columns[mode][part] for mode in modes]) for part in _chunks(count))
-    sample = np.sort(np.concatenate([h[h <= limit] for h in hashes]))
+    sample = np.concatenate(map_chunks(lambda part: (h := _hash(columns(part)))[h <= limit], count))
+    sample.sort()
     return min(count, max(1, stride * int(np.count_nonzero(run_flags([sample])))))
 
 
@@ -55,16 +58,13 @@ def digest(entries: Entries) -> int:
 
     Checkpoints hold it, so its value must never change.
     """
-    total = 0
-    for part in _chunks(len(entries.values)):
+
+    def partial_sum(part: slice) -> int:
         bits = entries.values[part].astype(np.float64).view(np.uint64)
         halves = [bits >> np.uint64(32), bits & np.uint64(0xFFFFFFFF)]
-        total += int(_hash([column[part] for column in entries.columns] + halves).sum())
-    return total % 2**64
+        return int(_hash([column[part] for column in entries.columns] + halves).sum())
 
-
-def _chunks(count: int) -> list[slice]:
-    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+    return sum(map_chunks(partial_sum, len(entries.values))) % 2**64
 
 
 def _hash(columns: Sequence[np.ndarray]) -> np.ndarray:

@@ -65,26 +65,31 @@ def fold_chunks(body: Callable[[Array, Chunk], Array], out: Array, count: int, m
 
 
 def add_segments(out: Array, part: Segments, factors: Factors, chunk_bytes: int) -> Array:
-    """Add each segment's sum to its row.
-
-    The loop over slots is unrolled in Python. XLA then makes one vectorised loop with the gathers
-    inside it, where a sum over an axis of slots would write every gathered row to memory.
-    """
-    values = part.values
-    assert values is not None
+    """Add each segment's sum to its row. An aligned part comes first, and replaces `out`."""
+    if part.aligned:
+        sums = _segment_sums(part, factors, Chunk(0, 0, len(out)))
+        return jnp.where(part.rows[:, None] < 0, 0, sums)
 
     def body(out: Array, chunk: Chunk) -> Array:
-        slots = [
-            row_product(factors, chunk.of_each(part.own, slot), chunk.of(values, slot)[:, None])
-            for slot in range(values.shape[1])
-        ]
-        sums = row_product(
-            factors, chunk.of_each(part.shared), functools.reduce(operator.add, slots)
-        )
         repeated = jnp.arange(chunk.size, dtype=jnp.int32) < chunk.due - chunk.start
-        return add_rows(out, jnp.where(repeated, -1, chunk.of(part.rows)), sums)
+        rows = jnp.where(repeated, -1, chunk.of(part.rows))
+        return add_rows(out, rows, _segment_sums(part, factors, chunk))
 
-    return fold_chunks(body, out, len(values), chunk_bytes // _row_bytes(out))
+    return fold_chunks(body, out, len(part.rows), chunk_bytes // _row_bytes(out))
+
+
+def _segment_sums(part: Segments, factors: Factors, chunk: Chunk) -> Array:
+    """The loop over slots is unrolled in Python.
+
+    XLA then makes one vectorised loop with the gathers inside it, where a sum over an axis of
+    slots would write every gathered row to memory.
+    """
+    assert part.values is not None
+    slots = [
+        row_product(factors, chunk.of_each(part.own, slot), chunk.of(part.values, slot)[:, None])
+        for slot in range(part.values.shape[1])
+    ]
+    return row_product(factors, chunk.of_each(part.shared), functools.reduce(operator.add, slots))
 
 
 def multiply_dense(part: Dense, factor: Array) -> Array:

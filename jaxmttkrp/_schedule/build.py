@@ -1,21 +1,24 @@
 """From the shards of a tensor to a schedule on their devices."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxmttkrp._formats.csf import build_csf, fiber_counts, mode_order
+from jaxmttkrp._formats.csf import Csf, build_csf, fiber_counts, mode_order
 from jaxmttkrp._formats.entries import Entries, digest
 from jaxmttkrp._formats.hybrid import CSF, Format, partition
 from jaxmttkrp._schedule.blocks import pack_blocks
 from jaxmttkrp._schedule.costs import Profile
 from jaxmttkrp._schedule.layout import Core, Keys, Pass, Schedule, filler, scaled_norm
 from jaxmttkrp._schedule.merging import merge_modes, pack_dense, plan_merge, separate
-from jaxmttkrp._schedule.packing import assign_rows, narrow
+from jaxmttkrp._schedule.packing import assign_rows, lengthened, narrow
 from jaxmttkrp._schedule.segments import pack_segments, plan_segments
 from jaxmttkrp._schedule.team import Team
+from jaxmttkrp._threads import map_ahead
 
 MAX_SHARD_NONZEROS = 2**31 - 1
 
@@ -101,10 +104,8 @@ class Builder:
             for key in keys
         ]
         values = [self._values(shard) for shard in ones]
-        passes = [
-            self._pass(ones, (mode, *(m for m in range(len(shape)) if m != mode)), values)
-            for mode in range(len(group))
-        ]
+        orders = [(m, *(k for k in range(len(shape)) if k != m)) for m in range(len(group))]
+        passes = self._passes(ones, orders, values)
         tables = [Keys({m: narrow(c, shape[m]) for m, c in enumerate(key)}) for key in keys]
         passes.append(self._whole(tables))
         core = Core(tuple(passes), None, None, shape, self.backend, self.profile.chunk_bytes)
@@ -115,19 +116,19 @@ class Builder:
     ) -> Core:
         shape = shards[0].shape
         values = [None if variable else self._values(shard) for shard in shards]
-        passes = tuple(
-            self._whole([pack_dense(s, mode, v) for s, v in zip(shards, values, strict=True)])
-            if dense
-            else self._pass(shards, mode_order(mode, shape, fibers), values)
-            for mode in range(len(shape))
-        )
+        if dense:
+            pairs = list(zip(shards, values, strict=True))
+            passes = [self._whole([pack_dense(s, mode, v) for s, v in pairs]) for mode in (0, 1)]
+        else:
+            orders = [mode_order(mode, shape, fibers) for mode in range(len(shape))]
+            passes = self._passes(shards, orders, values)
         held = coords = None
         if variable:
             held = self.team.place([shard.values.astype(self.dtype) for shard in shards])
             coords = self.team.place(
                 [{m: narrow(c, shape[m]) for m, c in enumerate(shard.columns)} for shard in shards]
             )
-        return Core(passes, held, coords, shape, self.backend, self.profile.chunk_bytes)
+        return Core(tuple(passes), held, coords, shape, self.backend, self.profile.chunk_bytes)
 
     def _values(self, shard: Entries) -> np.ndarray:
         """The values and then the filler. Adding zero turns a stored -0.0 into 0.0."""
@@ -139,30 +140,37 @@ class Builder:
         none = np.zeros(0, dtype=np.int32)
         return self.team.place([Pass((part,), none, none) for part in parts])
 
+    def _passes(
+        self,
+        shards: Sequence[Entries],
+        orders: Sequence[tuple[int, ...]],
+        values: Sequence[np.ndarray | None],
+    ) -> list[Pass]:
+        """A pass for each order of the modes. One is sorted while the one before is packed."""
+        forests = map_ahead(lambda modes: [build_csf(shard, modes) for shard in shards], orders)
+        return [self._pass(next(forests), shards[0].shape, values) for _ in orders]
+
     def _pass(
-        self, shards: Sequence[Entries], modes: tuple[int, ...], values: Sequence[np.ndarray | None]
+        self, trees: Sequence[Csf], shape: tuple[int, ...], values: Sequence[np.ndarray | None]
     ) -> Pass:
         """One mode's pass: the slices that the back end takes as blocks, the rest as segments."""
-        shape = shards[0].shape
-        trees = [build_csf(shard, modes) for shard in shards]
-        if self.backend in ("xla", "numpy"):
-            blocked = [np.full(len(csf.slice_ptr) - 1, self.backend == "numpy") for csf in trees]
+        alone = self.backend == "xla"
+        if alone or self.backend == "numpy":
+            blocked = [np.full(len(csf.slice_ptr) - 1, not alone) for csf in trees]
         else:
             blocked = [partition(csf, self.format.name) == CSF for csf in trees]
-        factor = self.backend == "xla" and self.format.name != "coo"
         rest = [~slices for slices in blocked]
-        plan = plan_segments(
-            trees, rest, shape, self.format, self.profile, self.team, factor=factor
-        )
+        plan = plan_segments(trees, rest, shape, self.format, self.profile, self.team, alone=alone)
 
-        passes = []
+        passes, length = [], shape[trees[0].modes[0]]
         for csf, slices, held in zip(trees, blocked, values, strict=True):
-            parts: list[Any] = [pack_blocks(csf, slices, self.format, shape, held)]
+            parts: list[Any] = [] if alone else [pack_blocks(csf, slices, self.format, shape, held)]
             parts += pack_segments(csf, ~slices, plan, shape, held)
-            rows, *folds = assign_rows([p.rows for p in parts], csf.slice_rows, shape[modes[0]])
+            aligned, parts = parts[: bool(plan.aligned)], parts[bool(plan.aligned) :]
+            rows, *folds = assign_rows([part.rows for part in parts], csf.slice_rows, length)
             parts = [dataclasses.replace(p, rows=r) for p, r in zip(parts, rows, strict=True)]
-            passes.append((parts, folds))
-        del trees, csf
+            to_output = functools.partial(lengthened, length=length + len(folds[0]))
+            passes.append((jax.tree.map(to_output, aligned) + parts, folds))
         used = self.team.largest([[len(part.rows) for part in parts] for parts, _ in passes])
         return self.team.place(
             [Pass(tuple(parts[i] for i in np.flatnonzero(used)), *folds) for parts, folds in passes]

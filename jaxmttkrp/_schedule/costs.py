@@ -1,6 +1,7 @@
 """The cost model: every layout choice compares sums of the few constants in a `Profile`."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -17,10 +18,12 @@ class Profile:
     gather: float  # to read and multiply in a factor row that is in cache
     far_gather: float  # the same from main memory
     segment: float  # to store a segment's sum and add it to its row
+    clear: float  # to fill an output row with zeros, beyond storing it
     cell: float  # per entry of a dense matrix product
     kernel: float  # to launch a kernel, and a share of compiling it, per gather in its body
-    widths: tuple[int, ...]  # each divides WIDEST
-    least_gathers: int  # a kernel with fewer gathers per segment costs as much as two with more
+    widths: tuple[int, ...]  # powers of two up to WIDEST
+    least_gathers: int  # a kernel with fewer gathers per segment is not vectorised
+    aligns: bool  # whether a pass may start with an aligned part
     merges: bool  # whether modes may be merged
     chunk_bytes: int
 
@@ -29,15 +32,26 @@ class Profile:
         far = min(max((math.log2(max(length, 1)) - 15) / 5, 0), 1)
         return self.gather + far * (self.far_gather - self.gather)
 
+    def slots(self, width: int, own: int, shared: int, fixed: float) -> float:
+        """The cost of a segment that reads `own` rows per slot, besides a `fixed` cost."""
+        scalar = width * own + shared < self.least_gathers
+        return (fixed + width * own * self.gather) * (3 if scalar else 1)
+
+    def launch(self, gathers: int, nnz: int) -> float:
+        """The cost of one more kernel. It grows with the tensor, so that compiling stays short."""
+        return self.kernel * (4 + gathers) * max(nnz / 1e6, 1)
+
 
 CPU = Profile(
     gather=2.0,
     far_gather=10.0,
-    segment=8.0,
+    segment=10.0,
+    clear=5.0,
     cell=0.6,
     kernel=12000.0,
     widths=(1, 2, 4, 8, 16),
     least_gathers=3,
+    aligns=True,
     merges=True,
     chunk_bytes=1 << 20,
 )
@@ -46,10 +60,12 @@ ACCELERATOR = Profile(
     gather=1.0,
     far_gather=1.0,
     segment=4.0,
+    clear=0.0,
     cell=math.inf,
     kernel=4000.0,
     widths=(1, 2, 4, 8, 16),
     least_gathers=1,
+    aligns=False,
     merges=False,
     chunk_bytes=1 << 28,
 )
@@ -74,11 +90,26 @@ class Cut:
     narrow: int
     round_up: int
 
+    def wide_share(self, lengths: np.ndarray) -> np.ndarray:
+        """How many nonzeros of each run go into wide segments."""
+        remainder = lengths & (self.wide - 1)
+        return lengths - remainder * (remainder < self.round_up)
+
+
+# The run length that each place in a tally stands for.
+_LENGTHS = np.append(np.arange(2 * WIDEST), WIDEST)
+
 
 def tally(lengths: np.ndarray) -> np.ndarray:
-    """All that the cost of cutting runs depends on: how many pieces of each length to WIDEST."""
-    counts = np.bincount(lengths % WIDEST, minlength=WIDEST + 1)
-    counts[0], counts[WIDEST] = 0, (lengths // WIDEST).sum()
+    """All that the cost of cutting runs depends on, in a fixed size.
+
+    It counts the runs of each length, once the long ones have shed pieces of WIDEST, and last
+    those pieces.
+    """
+    counts = np.bincount(np.minimum(lengths, 2 * WIDEST), minlength=len(_LENGTHS))
+    shed, kept = np.divmod(lengths[lengths >= 2 * WIDEST] - WIDEST, WIDEST)
+    counts[WIDEST:-1] += np.bincount(kept, minlength=WIDEST)
+    counts[-1] = shed.sum()
     return counts
 
 
@@ -88,37 +119,57 @@ def best_cut(
     shared: Sequence[int],
     profile: Profile,
     limit: int | None = None,
+    taken: int = 0,
 ) -> tuple[float, Cut]:
     """The cheapest one or two widths up to `limit` for a `tally`, and their cost.
 
-    `own` and `shared` are the lengths of the factors that are read per slot and per segment.
+    `own` and `shared` are the lengths of the factors that are read per slot and per segment. The
+    first `taken` nonzeros of each run are left out.
     """
+    nnz, fixed = int(counts @ _LENGTHS), profile.segment + sum(map(profile.row, shared))
+    widths = tuple(width for width in profile.widths if limit is None or width <= limit)
+    segment = tuple(profile.slots(width, len(own), len(shared), fixed) for width in widths)
+    cuts, kinds, per_run = _cuts(widths, segment, taken)
+    launch = np.array([profile.launch(width * len(own), nnz) for width in widths])
+    numbers = per_run @ counts
+    costs = (numbers * np.array(segment)[kinds] + (numbers > 0) * launch[kinds]).sum(axis=1)
+    cost, cut = float(costs.min()), cuts[costs.argmin()]
+    # Padding reads a row that is already in cache, so only the nonzeros can miss.
+    return cost + nnz * sum(profile.row(length) - profile.gather for length in own), cut
 
-    def segment(width: int) -> float:
-        cost = profile.segment + sum(map(profile.row, shared)) + width * sum(map(profile.row, own))
-        return cost * (2 if width * len(own) + len(shared) < profile.least_gathers else 1)
 
-    def total(width: int, segments: int) -> float:
-        # Growing with the tensor, it keeps out kernels that gain little for their compile time.
-        launch = profile.kernel * (4 + width * len(own)) * max(counts @ lengths / 1e6, 1)
-        return segments * segment(width) + launch if segments else 0.0
-
-    lengths = np.arange(WIDEST + 1)
-    widths = [width for width in profile.widths if limit is None or width <= limit]
+def best_loose_cut(
+    counts: np.ndarray, rows: int, own: Sequence[int], profile: Profile, limit: int | None
+) -> tuple[float, int, Cut]:
+    """`best_cut` for slices, and between the two the width of an aligned part, or 0 for none."""
+    # An output too large for the caches gains nothing from it.
+    aligns = profile.aligns and counts[1:].any() and rows <= 2**17
     options = []
-    for narrow, wide in itertools.combinations_with_replacement(widths, 2):
-        worthwhile = math.ceil(segment(wide) / segment(narrow)) - 1
-        cut = Cut(wide, narrow, min(worthwhile * narrow + 1, wide))
-        in_wide = wide_share(lengths, cut)
-        cost = total(wide, counts @ -(-in_wide // wide))
-        options.append((cost + total(narrow, counts @ -((in_wide - lengths) // narrow)), cut))
+    for aligned in (0, *profile.widths) if aligns else (0,):
+        cost, cut = best_cut(counts, own, (), profile, limit, aligned)
+        if aligned:
+            # Its sums are stored in place of the zeros that the output otherwise starts from.
+            cost += rows * (profile.slots(aligned, len(own), 0, 0) - profile.clear)
+            cost += profile.launch(aligned * len(own), int(counts @ _LENGTHS))
+        options.append((cost, aligned, cut))
     return min(options, key=lambda option: option[0])
 
 
-def wide_share(lengths: np.ndarray, cut: Cut) -> np.ndarray:
-    """How many nonzeros of each run go into wide segments."""
-    remainder = lengths % cut.wide
-    return lengths - remainder * (remainder < cut.round_up)
+@functools.lru_cache(maxsize=256)
+def _cuts(
+    widths: tuple[int, ...], segment: tuple[float, ...], taken: int
+) -> tuple[list[Cut], np.ndarray, np.ndarray]:
+    """Every cut, the places of its two widths, and its segments of each per place in a tally."""
+    lengths = np.append(np.maximum(_LENGTHS[:-1] - taken, 0), WIDEST)
+    kinds = [pair[::-1] for pair in itertools.combinations_with_replacement(range(len(widths)), 2)]
+    cuts, per_run = [], []
+    for wide, narrow in kinds:
+        worthwhile = math.ceil(segment[wide] / segment[narrow]) - 1
+        cut = Cut(widths[wide], widths[narrow], min(worthwhile * widths[narrow] + 1, widths[wide]))
+        share = cut.wide_share(lengths)
+        cuts.append(cut)
+        per_run.append([-(-share // cut.wide), -((share - lengths) // cut.narrow)])
+    return cuts, np.array(kinds), np.array(per_run)
 
 
 def pass_estimate(

@@ -35,6 +35,8 @@ class Segments:
 
     COO and CSL segments share no index, and B-CSF segments share those of their fiber. An unused
     slot repeats the indices of its segment's last nonzero, so it reads no unrelated factor row.
+
+    In an aligned part segment i belongs to row i, or to none, so its sums need no scatter.
     """
 
     rows: Array  # (segments,)
@@ -42,6 +44,7 @@ class Segments:
     own: dict[int, Array]  # (segments, width)
     values: Array | None  # (segments, width); None when the values are variable
     positions: Array | None  # (segments, width), into `Core.values`; None when they are fixed
+    aligned: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass

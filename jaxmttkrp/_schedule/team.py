@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import ArrayLike
 
 from jaxmttkrp._processes import Processes
-from jaxmttkrp._schedule.layout import filler
+from jaxmttkrp._schedule.packing import lengthened
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Team:
 
         def stack(*leaves: np.ndarray) -> jax.Array:
             length = int(self.largest([len(leaf) for leaf in leaves]))
-            return self._spread([_lengthened(leaf, length) for leaf in leaves])
+            return self._spread([lengthened(leaf, length) for leaf in leaves])
 
         return jax.tree.map(stack, *trees)
 
@@ -78,10 +78,3 @@ class Team:
             NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names)),
             [jax.device_put(a[None], d) for a, d in zip(arrays, self.devices, strict=True)],
         )
-
-
-def _lengthened(array: np.ndarray, length: int) -> np.ndarray:
-    if len(array) == length:
-        return array
-    padding = np.full((length - len(array), *array.shape[1:]), filler(array.dtype), array.dtype)
-    return np.concatenate([array, padding])

@@ -22,7 +22,7 @@ def test_small_tensors_are_counted_exactly(seed):
 def test_large_tensors_are_estimated_closely(distinct, step):
     keys = np.arange(600_000) % distinct
     entries = Entries([keys // 1000 * step, keys % 1000 * step], np.ones(len(keys)), (2**30,) * 2)
-    assert count_distinct(entries, (0, 1)) == pytest.approx(distinct, rel=0.03, abs=2)
+    assert count_distinct(entries, (0, 1)) == pytest.approx(distinct, rel=0.03, abs=10)
 
 
 def test_the_digest_that_checkpoints_hold_does_not_change():

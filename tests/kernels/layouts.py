@@ -9,7 +9,7 @@ from jaxmttkrp._schedule.layout import Dense
 from tests.support import build, parts_of, profile, random_tensor
 
 MERGED = ("merged", "wrapped", "dense")
-LAYOUTS = ("two-widths", "chunked", "folded", *MERGED)
+LAYOUTS = ("two-widths", "chunked", "folded", "aligned", *MERGED)
 
 
 def with_lone_corners(x):
@@ -41,9 +41,15 @@ def laid_out(name, variable=False):
 
     x = with_lone_corners(random_tensor((5, 40, 30), 1500, skew=3))
     costs = profile(merges=False, chunk_bytes=100 if name == "chunked" else 1 << 20)
+    if name == "aligned":
+        x = with_lone_corners(random_tensor((5, 40, 30), 4000, skew=3))
+        costs = profile(merges=False, aligns=True, clear=1e6, widths=(1,))
     s = build(x, "xla", costs, format="coo" if name == "folded" else "hb-csf", variable=variable)
     parts = parts_of(s, 0)
     if name == "folded":
+        assert len(s._core.passes[0].piece_bundles) > 1
+    elif name == "aligned":
+        assert all(one.parts[0].aligned for one in s._core.passes)
         assert len(s._core.passes[0].piece_bundles) > 1
     elif name == "chunked":
         assert max(len(part.rows) for part in parts) * s.dtype.itemsize > s._core.chunk_bytes
