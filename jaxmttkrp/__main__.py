@@ -1,8 +1,6 @@
 """`python -m jaxmttkrp`."""
 
-import sys
-
-from jaxmttkrp._cli import main
+from jaxmttkrp._cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    program()

@@ -14,6 +14,7 @@ from jaxmttkrp._checks import checked_mode
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._interop import as_model, like, to_host, to_host_or_jax
 from jaxmttkrp._kernels import ops
+from jaxmttkrp._kernels.sums import column_sums, gram
 from jaxmttkrp._model import CPModel
 from jaxmttkrp._schedule.build import Builder
 from jaxmttkrp._schedule.costs import profile_for
@@ -157,6 +158,6 @@ def _mttkrp(s: Schedule, factors: list[Any], mode: int) -> Any:
 def _squared_error(s: Schedule, model: CPModel) -> Any:
     xp, (weights, factors) = ops.namespace(s), model
     mode = s.shape.index(min(s.shape))
-    inner = xp.sum(_mttkrp(s, factors, mode) * factors[mode] * weights)
-    grams = functools.reduce(operator.mul, (ops.matmul(f.T, f) for f in factors))
+    inner = xp.sum(column_sums(_mttkrp(s, factors, mode) * factors[mode]) * weights)
+    grams = functools.reduce(operator.mul, map(gram, factors))
     return s._norm**2 - 2 * inner + xp.sum(grams * weights * weights[:, None])

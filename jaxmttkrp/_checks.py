@@ -47,6 +47,20 @@ def checked_amount(name: str, value: Any) -> float:
     return float(value)
 
 
+def check_norm(norm: float, dtype: np.dtype) -> None:
+    """Refuse a tensor whose values leave no room to compute in `dtype`."""
+    if math.isnan(norm):
+        raise ValueError("some values are not finite")
+    limits = np.finfo(dtype)
+    # Products with factor entries need room below the values, and sums room above.
+    if norm and not float(limits.tiny) * 2**20 < norm < float(limits.max) / 2**4:
+        way_out = " or use float64" if dtype == np.float32 else ""
+        raise ValueError(
+            f"the tensor's norm, {norm:.3g}, is out of range for {dtype}; "
+            f"rescale its values{way_out}"
+        )
+
+
 def checked_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     """`value`, which must be one of `choices`."""
     if not isinstance(value, str) or value not in choices:

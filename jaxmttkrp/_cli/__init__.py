@@ -1,7 +1,9 @@
 """The `jaxmttkrp` command: its subcommands, and how errors and warnings reach the terminal."""
 
 import argparse
+import contextlib
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -14,6 +16,20 @@ _COMMANDS = ("cpd", "ranks", "check", "convert", "doctor", "stats", "bench")
 _PROGRAM = "jaxmttkrp"
 # 128 plus the signal's number, as a shell reports them.
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
+
+
+def program() -> NoReturn:
+    """Run the command line as the whole process."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label that the terminal's encoding lacks must not fail a finished run.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    status = main()
+    if status == _INTERRUPTED:
+        # XLA may still be compiling, and crashes if the interpreter is torn down under it.
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

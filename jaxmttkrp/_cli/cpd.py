@@ -4,8 +4,8 @@ It takes the options of `splatt cpd`, and writes its files: modeN.mat and lambda
 """
 
 import argparse
+import contextlib
 import json
-import os
 import sys
 import time
 from typing import Any
@@ -15,12 +15,11 @@ import jax
 from jaxmttkrp._cli import cluster, inputs, runtime, solving
 from jaxmttkrp._decomp.driver import Interrupted
 from jaxmttkrp._decomp.restarts import best_of
-from jaxmttkrp._io.atomic import atomic_write, check_writable
-from jaxmttkrp._io.model_files import save_model, save_splatt, splatt_paths
+from jaxmttkrp._io.atomic import atomic_write
+from jaxmttkrp._io.model_files import model_format, save_model, save_splatt, splatt_paths
 from jaxmttkrp._io.tensor_files import Loaded
 from jaxmttkrp._results import (
     ComponentTable,
-    check_plot_path,
     factor_figure,
     plot_convergence,
     save_figure,
@@ -65,7 +64,9 @@ def run(args: argparse.Namespace) -> int:
 
     def say(text: object) -> None:
         if leads:
-            print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
+            # A reader that has left, as `head` does, must not cost the run its files.
+            with contextlib.suppress(BrokenPipeError):
+                print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
 
     solving.check_solver_arguments(args)
     cluster.check_cluster_arguments(args)
@@ -140,18 +141,15 @@ def run(args: argparse.Namespace) -> int:
 
 def _check_outputs(args: argparse.Namespace, loaded: Loaded | None) -> None:
     """Fail now if a file could not be written later. Some names depend on the tensor."""
+    if args.output and model_format(args.output) == "splatt":
+        raise ValueError(f"-o {args.output} must end in .npz or .ktensor; for .mat files, use -s")
     paths = [path for path in (args.output, args.csv, args.checkpoint) if path]
     plots = [path for path in (args.plot, args.plot_convergence) if path]
     if not args.nowrite and not args.output:
         paths += splatt_paths(args.stem, 2 if loaded is None else loaded.tensor.ndim)
     if not args.nowrite and loaded is not None:
         paths += inputs.map_paths(args, loaded)
-    taken = {os.path.realpath(args.tensor)}
-    for path in paths + plots:
-        if os.path.realpath(path) in taken:
-            raise ValueError(f"{path} is named twice, and one use would replace the other")
-        taken.add(os.path.realpath(path))
-        (check_plot_path if path in plots else check_writable)(path)
+    inputs.check_outputs(args, paths, plots)
 
 
 def _write_model(args: argparse.Namespace, loaded: Loaded, result: Any) -> list[str]:

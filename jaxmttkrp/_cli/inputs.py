@@ -13,6 +13,7 @@ from jaxmttkrp._io.tensor_files import Loaded, compacted, output_format, read_te
 from jaxmttkrp._io.text_blocks import write_rows
 from jaxmttkrp._io.text_header import TABLE_ADVICE
 from jaxmttkrp._parts import load_part, make_part
+from jaxmttkrp._results import check_plot_path
 
 _EXAMPLE = "example:flights"
 _TABLE_OPTIONS = {
@@ -96,6 +97,16 @@ def load_input_part(args: argparse.Namespace) -> Loaded:
     return Loaded(part, part.shape, part.nnz)
 
 
+def check_outputs(args: argparse.Namespace, paths: list[str], plots: list[str]) -> None:
+    """Refuse outputs that cannot be written, or that would replace TENSOR or each other."""
+    taken = {os.path.realpath(args.tensor)}
+    for path in paths + plots:
+        if os.path.realpath(path) in taken:
+            raise ValueError(f"{path} is named twice, and one use would replace the other")
+        taken.add(os.path.realpath(path))
+        (check_plot_path if path in plots else check_writable)(path)
+
+
 def map_paths(args: argparse.Namespace, loaded: Loaded) -> list[str]:
     """Where the old indices go: `modeN.map` under `args.stem`, if any slice was dropped."""
     order = len(loaded.old_indices or ())
@@ -103,7 +114,9 @@ def map_paths(args: argparse.Namespace, loaded: Loaded) -> list[str]:
     inputs = {os.path.realpath(path) for path in args.maps or () if path}
     for path in paths:
         if os.path.realpath(path) in inputs:
-            raise ValueError(f"the old indices would replace the labels in {path}; give a --stem")
+            raise ValueError(
+                f"the old indices would replace the labels in {path}; give another --stem"
+            )
     return paths
 
 

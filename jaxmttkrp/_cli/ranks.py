@@ -15,7 +15,6 @@ import jax
 from jaxmttkrp._cli import inputs, runtime, solving
 from jaxmttkrp._decomp.restarts import each_start, merit
 from jaxmttkrp._results import (
-    check_plot_path,
     core_consistency,
     match_score,
     plot_ranks,
@@ -49,8 +48,7 @@ def run(args: argparse.Namespace) -> None:
     solving.check_solver_arguments(args)
     if args.init not in (None, *solving.STARTS):
         raise ValueError("a model has one rank, so --init must name a start, such as random")
-    if args.plot:
-        check_plot_path(args.plot)
+    inputs.check_outputs(args, [], [args.plot] if args.plot else [])
     name = "held-out RMSE" if args.holdout else solving.score_name(args)
     titles = {"rank": "rank", "score": name, "stability": "stability"}
     if args.method == "als":

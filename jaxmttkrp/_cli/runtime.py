@@ -35,8 +35,10 @@ def whole_numbers(text: str) -> list[int]:
     numbers: list[int] = []
     for item in text.split(","):
         first, _, last = item.strip().partition("-")
-        start = at_least(1)(first or item)
-        numbers += range(start, at_least(start)(last or first) + 1)
+        start, end = at_least(1)(first or item), at_least(1)(last or first)
+        if end < start:
+            raise argparse.ArgumentTypeError(f"the range {item} runs backwards")
+        numbers += range(start, end + 1)
     return list(dict.fromkeys(numbers))
 
 

@@ -15,6 +15,7 @@ from jaxmttkrp._decomp.als import cp_als
 from jaxmttkrp._decomp.completion import cp_complete
 from jaxmttkrp._decomp.poisson import cp_apr
 from jaxmttkrp._io.model_files import load_model
+from jaxmttkrp._model import CPModel
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor import SparseTensor
 
@@ -84,7 +85,7 @@ def prepare(args: argparse.Namespace, x: SparseTensor, mesh: Mesh | None = None)
         "max_iters": args.iters,
         "tol": args.tol,
         "reg": args.reg,
-        "init": args.init if args.init in (None, *STARTS) else load_model(args.init),
+        "init": args.init if args.init in (None, *STARTS) else _start(args.init, x.shape),
         "nonnegative": args.nonnegative or _from_zero(args.nonnegative_modes, x.ndim),
         "fixed_modes": _from_zero(args.fixed_modes, x.ndim),
         "progress": sys.stderr.isatty(),
@@ -107,6 +108,18 @@ def summary(result: Any) -> dict[str, Any]:
     """A result's numbers, ready for JSON."""
     fields = {name: value for name, value in result._asdict().items() if name != "model"}
     return {name: np.asarray(value).tolist() for name, value in fields.items() if value is not None}
+
+
+def _start(path: str, shape: tuple[int, ...]) -> CPModel:
+    try:
+        model = load_model(path)
+    except FileNotFoundError:
+        raise ValueError(
+            f"--init {path} is no model's file, nor one of {', '.join(STARTS)}"
+        ) from None
+    if model.shape != shape:
+        raise ValueError(f"--init {path} has shape {model.shape}, but the tensor has {shape}")
+    return model
 
 
 def _from_zero(modes: list[int] | None, order: int) -> list[int] | None:

@@ -12,7 +12,7 @@ from jaxmttkrp._checks import checked_modes
 from jaxmttkrp._decomp import dense, driver, nonnegative, starts
 from jaxmttkrp._decomp.state import Method, State
 from jaxmttkrp._io.atomic import StrPath
-from jaxmttkrp._kernels import ops
+from jaxmttkrp._kernels import ops, sums
 from jaxmttkrp._model import CPModel
 from jaxmttkrp._schedule.layout import Array, Schedule, static
 
@@ -98,7 +98,7 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
         xp.abs(factor) if mode in set(options.nonnegative) - set(options.fixed_modes) else factor
         for mode, factor in enumerate(start.factors)
     ]
-    grams = xp.stack([dense.gram(factor) for factor in factors])
+    grams = xp.stack([sums.gram(factor) for factor in factors])
     fit = xp.asarray(-xp.inf, dtype=s.dtype)
     return State(CPModel(start.weights, factors), {"fit": fit}, xp.asarray(False), {"grams": grams})
 
@@ -125,7 +125,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
         mode, rhs = 0, sweep.mttkrp(factors, 0)
 
     # ‖X − M‖² = ‖X‖² − 2 <X, M> + ‖M‖², and the last MTTKRP gives <X, M>.
-    inner = xp.sum(xp.sum(rhs * factors[mode], axis=0) / scale * weights)
+    inner = xp.sum(sums.column_sums(rhs * factors[mode]) / scale * weights)
     terms = dense.hadamard(grams) * weights[:, None] * weights[None, :]
     squared = (ops.norm(s) / scale) ** 2 - 2 * inner + xp.sum(terms)
     eps = xp.finfo(s.dtype).eps

@@ -18,7 +18,7 @@ from jaxmttkrp._decomp import dense, driver, starts
 from jaxmttkrp._decomp.state import Method, State
 from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._io.atomic import StrPath
-from jaxmttkrp._kernels import ops
+from jaxmttkrp._kernels import ops, sums
 from jaxmttkrp._model import CPModel
 from jaxmttkrp._schedule.layout import Array, Schedule
 
@@ -141,7 +141,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
     factors = [factor * root for factor, root in zip(state.model.factors, roots, strict=True)]
 
     def moments(mode: int) -> Array:
-        return ops.matmul((factors[mode] * (counts[mode] / float(s.nnz))).T, factors[mode])
+        return sums.matmul((factors[mode] * (counts[mode] / float(s.nnz))).T, factors[mode])
 
     means = [moments(mode) for mode in range(len(factors))]
     columns = list(state.model.factors)
@@ -241,8 +241,8 @@ def _improved(
         pull = pull - ridge * direction
         length = (1 - first) * dense.ratio(xp, dot(residual, direction), -dot(direction, pull))
         factor, residual = factor + length * direction, residual + (first + length) * pull
-        spread = dense.ratio(xp, ops.matmul(residual, vectors), counts * values + ridge)
-        steepest = ops.matmul(spread, vectors.T)
+        spread = dense.ratio(xp, sums.matmul(residual, vectors), counts * values + ridge)
+        steepest = sums.matmul(spread, vectors.T)
         new_size = dot(residual, steepest)
         return factor, residual, steepest + dense.ratio(xp, new_size, size) * direction, new_size
 

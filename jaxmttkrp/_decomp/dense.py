@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmttkrp._kernels.ops import matmul
+from jaxmttkrp._kernels.sums import column_sums, gram, matmul
 from jaxmttkrp._model import CPModel
 from jaxmttkrp._schedule.layout import Array
 
@@ -30,11 +30,6 @@ def repeat(xp: Any, count: int, body: Callable[[Any, Any], Any], carry: Any) -> 
     return lax.fori_loop(0, count, body, carry)
 
 
-def gram(factor: Array) -> Array:
-    """The inner products of a factor's columns."""
-    return matmul(factor.T, factor)
-
-
 def hadamard(matrices: Iterable[Array]) -> Array:
     """The elementwise product."""
     return functools.reduce(operator.mul, matrices)
@@ -47,7 +42,7 @@ def ratio(xp: Any, top: Array, bottom: Array) -> Array:
 
 def unit_columns(xp: Any, factor: Array, fallback: Array) -> tuple[Array, Array]:
     """The columns' norms, and the columns scaled to 1. A zero column becomes `fallback`'s."""
-    squares = xp.sum(factor * factor, axis=0)
+    squares = column_sums(factor * factor)
     alive = squares > xp.finfo(factor.dtype).tiny
     norms = xp.sqrt(xp.where(alive, squares, 1))
     return xp.where(alive, norms, 0), xp.where(alive, factor * (1 / norms), fallback)
@@ -66,7 +61,7 @@ def unit_columns_and_gram(xp: Any, factor: Array) -> tuple[Array, Array, Array]:
 
 
 def normalised(xp: Any, model: CPModel, typical: Array) -> CPModel:
-    """The model with unit columns and no negative weight, whatever the size of its entries.
+    """The model with unit columns, whatever the size of its entries.
 
     One that is absurdly far from `typical` in norm is rescaled as a whole.
     """
@@ -76,15 +71,14 @@ def normalised(xp: Any, model: CPModel, typical: Array) -> CPModel:
         norms, columns = unit_columns(xp, ratio(xp, factor, largest), len(factor) ** -0.5)
         size = size + _log(xp, largest) + _log(xp, norms)
         factors.append(columns)
-    factors[0] = xp.where(model.weights < 0, -factors[0], factors[0])
     excess = xp.max(size) - xp.log(typical)
     shift = xp.where((xp.abs(excess) > 20) & xp.isfinite(excess), excess, 0)
-    return CPModel(xp.exp(size - shift), factors)
+    return CPModel(xp.sign(model.weights) * xp.exp(size - shift), factors)
 
 
 def heaviest_first(xp: Any, model: CPModel) -> CPModel:
     """The model with its components in order of weight."""
-    order = xp.argsort(-model.weights, stable=True)
+    order = xp.argsort(-xp.abs(model.weights), stable=True)
     # XLA gathers columns by transposing twice, which takes far longer than this exact product.
     moves = (xp.arange(len(order))[:, None] == order[None, :]).astype(model.weights.dtype)
     return CPModel(model.weights[order], [matmul(factor, moves) for factor in model.factors])

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxmttkrp._api import checked_model
-from jaxmttkrp._checks import checked_amount, checked_choice, checked_int
+from jaxmttkrp._checks import check_norm, checked_amount, checked_choice, checked_int
 from jaxmttkrp._decomp import dense, starts
 from jaxmttkrp._decomp.checkpoint import Checkpoint, describe_run
 from jaxmttkrp._decomp.state import Method, State
@@ -69,6 +69,7 @@ def run(
     name = checked_choice("init", init, names) if isinstance(init, str) else None
     # The state, the result and, for a start that is computed, its wider factors.
     rows = (2 if name in (None, "random") else 4) * sum(s.shape) + method.copies * max(s.shape)
+    rows += (2 * len(s.shape) + 4) * rank  # the Gram matrices, and solving with their product
     traced = any(map(is_tracer, jax.tree.leaves((s, key, init, options))))
     processes = Team(None if traced else s.mesh).processes
     with processes.together():
@@ -79,8 +80,10 @@ def run(
             ends["use of a checkpoint"] = watch.checkpoint is not None
             processes.require_same(describe_run(method, s, rank, name, source, options) | ends)
 
-    if not traced and not np.isfinite(ops.norm(s)):
-        raise ValueError("the values given to with_values are not finite")
+    if not traced:
+        check_norm(float(ops.norm(s)), s.dtype)
+    elif s.backend == "numpy":
+        raise TypeError("the numpy back end cannot be traced; under jit, vmap or grad use xla")
 
     state = _on_backend(_begin, s)(method, name, rank, s, source, options)
     if not any(map(is_tracer, jax.tree.leaves((state, s, options)))):

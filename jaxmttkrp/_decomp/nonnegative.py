@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxmttkrp._decomp import dense
-from jaxmttkrp._kernels.ops import matmul
+from jaxmttkrp._kernels.sums import matmul
 from jaxmttkrp._schedule.layout import Array
 
 # More passes drive entries to zero while the other factors are still poor, and end in worse fits.

@@ -15,12 +15,12 @@ from jaxmttkrp._api import as_schedule
 from jaxmttkrp._decomp import dense, driver, starts
 from jaxmttkrp._decomp.state import Method, State
 from jaxmttkrp._io.atomic import StrPath
-from jaxmttkrp._kernels import ops
+from jaxmttkrp._kernels import ops, sums
 from jaxmttkrp._model import CPModel
 from jaxmttkrp._schedule.layout import Array, Schedule
 
 _ROUNDS_PER_STEP = 10
-_MOMENTUM = 0.9
+_MOMENTUM = 0.97
 _LARGEST_PUSH = 4.0
 # A multiplicative update never leaves zero and is slow to leave its neighbourhood. So no entry
 # falls below a share of its column's mean, and that share shrinks from step to step.
@@ -83,14 +83,14 @@ def cp_apr(
 def init(s: Schedule, start: CPModel, options: Options) -> State:
     """The state before the first step. Columns sum to 1, so weights are expected counts."""
     xp = ops.namespace(s)
-    weights, factors = start.weights, []
+    weights, factors = xp.abs(start.weights), []
     for factor in start.factors:
         weights = dense.ratio(xp, weights, xp.max(weights))
-        sums, columns = _distributions(xp, xp.abs(factor), _LAST_FLOOR)
-        weights = weights * sums
+        totals, columns = _distributions(xp, xp.abs(factor), _LAST_FLOOR)
+        weights = weights * totals
         factors.append(columns)
     total = ops.entry_sum(s, factors, lambda counts, _: counts)
-    model = CPModel(_distributions(xp, weights, _LAST_FLOOR)[1] * total, factors)
+    model = CPModel(_distributions(xp, weights[:, None], _LAST_FLOOR)[1][:, 0] * total, factors)
     extra = {"momentum": _MOMENTUM, "floor": _FIRST_FLOOR}
     extra = {name: xp.asarray(value, dtype=s.dtype) for name, value in extra.items()}
     return State(model, {"log_likelihood": _log_likelihood(s, model)}, xp.asarray(False), extra)
@@ -147,9 +147,9 @@ def _log_likelihood(s: Schedule, model: CPModel) -> Array:
 
 def _distributions(xp: Any, factor: Array, floor: Any) -> tuple[Array, Array]:
     """The columns' sums, and the columns scaled to sum to 1."""
-    sums = xp.sum(factor, axis=0)
-    columns = xp.maximum(dense.ratio(xp, factor, sums), floor / len(factor))
-    return sums, columns / xp.sum(columns, axis=0)
+    totals = sums.column_sums(factor)
+    columns = xp.maximum(dense.ratio(xp, factor, totals), floor / len(factor))
+    return totals, columns / sums.column_sums(columns)
 
 
 def _rates(s: Schedule, counts: Array, model: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmttkrp._decomp import dense
 from jaxmttkrp._interop.libraries import is_jax
-from jaxmttkrp._kernels import ops
+from jaxmttkrp._kernels import ops, sums
 from jaxmttkrp._model import CPModel
 from jaxmttkrp._schedule.layout import Array, Schedule
 
@@ -16,7 +16,10 @@ _REDUCTION_TRIES, _REDUCTION_SWEEPS = 6, 20
 
 
 def key_words(key: Any) -> Array:
-    """An int, a JAX key or a raw JAX key as uint32 words. A seed and its JAX key agree."""
+    """An int, a JAX key or a raw JAX key as uint32 words.
+
+    A seed from 0 to 2³¹ − 1 gives the words of `jax.random.key(seed)`.
+    """
     if is_jax(key) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
     elif isinstance(key, int | np.integer) and not isinstance(key, bool):
@@ -69,7 +72,8 @@ def svd_start(s: Schedule, rank: int, words: Array) -> CPModel:
     random = random_start(s, rank, words).factors
 
     def signed(stream: Any, rows: int) -> Array:
-        return dense.unit_columns(xp, uniform(s, words, stream, (rows, width)) - 0.5, 0)[1]
+        # Entries of one size give every direction the same energy, and so keep their order.
+        return xp.sign(uniform(s, words, stream, (rows, width)) - 0.5) * rows**-0.5
 
     def one_round(number: Any, carry: Any) -> Any:
         probes, bases = map(list, carry)
@@ -77,13 +81,13 @@ def svd_start(s: Schedule, rank: int, words: Array) -> CPModel:
         for mode in range(order):
             sketch = sweep.mttkrp(probes, mode)
             sketch = dense.ratio(xp, sketch, xp.max(xp.abs(sketch)))
-            values, vectors = xp.linalg.eigh(dense.gram(sketch))
+            values, vectors = xp.linalg.eigh(sums.gram(sketch))
             values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
-            leading = ops.matmul(sketch, vectors * (values > 64 * eps * values[0]))
+            leading = sums.matmul(sketch, vectors * (values > 64 * eps * values[0]))
             # An eigenvector's sign is arbitrary, and must not depend on rounding.
             leading = leading * xp.sign(xp.sum(leading * random[mode], axis=0))
             bases[mode] = dense.unit_columns(xp, leading, random[mode])[1]
-            probes[mode] = ops.matmul(bases[mode], signed((number + 2) * order + mode, rank))
+            probes[mode] = sums.matmul(bases[mode], signed((number + 2) * order + mode, rank))
         return probes, bases
 
     probes = [signed(order + mode, length) for mode, length in enumerate(s.shape)]
@@ -99,9 +103,9 @@ def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
         factors = list(current.factors)
         for mode, factor in enumerate(model.factors):
             others = [m for m in range(order) if m != mode]
-            overlap = dense.hadamard(ops.matmul(model.factors[m].T, factors[m]) for m in others)
-            rhs = ops.matmul(factor * (model.weights / size), overlap)
-            update = dense.solve(xp, rhs, dense.hadamard(dense.gram(factors[m]) for m in others), 1)
+            overlap = dense.hadamard(sums.matmul(model.factors[m].T, factors[m]) for m in others)
+            rhs = sums.matmul(factor * (model.weights / size), overlap)
+            update = dense.solve(xp, rhs, dense.hadamard(sums.gram(factors[m]) for m in others), 1)
             norms, factors[mode] = dense.unit_columns(xp, update, factors[mode])
         return CPModel(norms, factors)
 
@@ -109,11 +113,11 @@ def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
         mixes = [
             uniform(s, words, (number + 1) * order + m, (model.rank, rank)) for m in range(order)
         ]
-        mixed = (ops.matmul(f, mix - 0.5) for f, mix in zip(model.factors, mixes, strict=True))
+        mixed = (sums.matmul(f, mix - 0.5) for f, mix in zip(model.factors, mixes, strict=True))
         first = CPModel(best[1].weights, [dense.unit_columns(xp, f, 0)[1] for f in mixed])
         weights, factors = found = dense.repeat(xp, _REDUCTION_SWEEPS, sweep, first)
         # A least-squares fit is a projection, so the longest is the nearest.
-        length = xp.sum(dense.hadamard(map(dense.gram, factors)) * weights * weights[:, None])
+        length = xp.sum(dense.hadamard(map(sums.gram, factors)) * weights * weights[:, None])
         # Of equal fits the first stays, so that rounding does not choose.
         return dense.cond(xp, length > best[0] * 1.0001, lambda: (length, found), lambda: best)
 

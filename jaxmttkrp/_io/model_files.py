@@ -48,6 +48,11 @@ def load_model(path: StrPath) -> CPModel:
     return _checked(model, f"{name}: ")
 
 
+def model_format(path: StrPath) -> str:
+    """The format that a name stands for."""
+    return _SUFFIXES.get(format_suffix(path), "splatt")
+
+
 def save_model(path: StrPath, model: CPModel, *, format: str | None = None) -> None:
     """Write a model with no loss of precision. Earlier files are replaced only by whole ones.
 
@@ -59,7 +64,7 @@ def save_model(path: StrPath, model: CPModel, *, format: str | None = None) -> N
             `.ktns`, `.tns` and `.txt` are the second; and any other name is a stem.
     """
     if format is None:
-        format = _SUFFIXES.get(format_suffix(path), "splatt")
+        format = model_format(path)
     if format == "splatt":
         save_splatt(_splatt_stem(os.fspath(path)), model)
     elif format == "npz":

@@ -25,7 +25,20 @@ _WRITERS = {
 }
 # "coo" is SPLATT's name.
 _ALIASES = {"tns": "frostt", "coo": "frostt"}
-_FOREIGN_SUFFIXES = {"csv", "tsv", "parquet", "json", "mat", "mtx", "npy", "h5", "zip", "zst"}
+_FOREIGN_SUFFIXES = {
+    "csv",
+    "tsv",
+    "parquet",
+    "xls",
+    "xlsx",
+    "json",
+    "mat",
+    "mtx",
+    "npy",
+    "h5",
+    "zip",
+    "zst",
+}
 FORMATS = (*_WRITERS, *_ALIASES)
 
 

@@ -14,6 +14,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxmttkrp._interop.libraries import is_tracer
 from jaxmttkrp._kernels import device, host, rules, xla
+from jaxmttkrp._kernels.sums import column_sums
 from jaxmttkrp._schedule.layout import Array, Core, Schedule
 
 # A function of the stored values and of the model's values at the same coordinates.
@@ -55,13 +56,6 @@ def tensor_digest(s: Schedule) -> list[int]:
     if s._digest is None:
         raise ValueError("a schedule from with_values cannot take a checkpoint; build a new one")
     return np.asarray(s._digest).tolist()
-
-
-def matmul(left: Array, right: Array) -> Array:
-    """A matrix product in full precision."""
-    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
-        return left @ right
-    return jnp.matmul(left, right, precision=xla.EXACT)
 
 
 def spmd(function: Callable[..., Any], s: Schedule, *args: Any) -> Any:
@@ -137,7 +131,7 @@ def reweighted_mttkrp(
 def entry_sum(s: Schedule, factors: Sequence[Array], function: EntryFunction) -> Array:
     """The sum of `function(value, model)` over the stored entries."""
     parts = _mapped_parts(s, _merged(s, factors), 0, function)
-    return _over_shards(s, sum(_tree_sum(part.values, namespace(s)) for part in parts))
+    return _over_shards(s, sum(column_sums(part.values.reshape(-1, 1))[0] for part in parts))
 
 
 def model_at(s: Schedule, factors: Sequence[Array], coords: Array) -> Array:
@@ -163,13 +157,6 @@ def _mapped_parts(
         values = xp.where(padding, 0, function(part.values, model))
         parts.append(dataclasses.replace(part, values=values))
     return tuple(parts)
-
-
-def _tree_sum(array: Array, xp: Any) -> Array:
-    array = array.reshape(-1)
-    while len(array) > 256:
-        array = xp.pad(array, (0, -len(array) % 256)).reshape(-1, 256).sum(axis=1)
-    return array.sum()
 
 
 def _core_mttkrp(core: Core, factors: Sequence[Array], mode: int) -> Array:

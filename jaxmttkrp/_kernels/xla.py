@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmttkrp._kernels.sums import EXACT, pairwise_sum
 from jaxmttkrp._schedule.layout import Blocks, Dense, Keys, Segments
 
 Factors = Sequence[Any]
-EXACT = lax.Precision.HIGHEST  # a GPU would otherwise multiply float32 matrices in TF32
 
 
 def take(array: Array, index: Array) -> Array:
@@ -98,7 +98,7 @@ def multiply_dense(part: Dense, factor: Array) -> Array:
     assert matrix is not None
 
     def product(left: Array, right: Array) -> Array:
-        return _pairwise_sum(jnp.matmul(left, _panels(right, matrix), precision=EXACT))
+        return pairwise_sum(jnp.matmul(left, _panels(right, matrix), precision=EXACT))
 
     finite = jnp.isfinite(factor)
     result = product(matrix, jnp.where(finite, factor, 0))
@@ -169,15 +169,6 @@ def _rank_sum(terms: Array) -> Array:
 def _owners(counts: Array, total: int) -> Array:
     runs = jnp.arange(len(counts), dtype=jnp.int32)
     return jnp.repeat(runs, counts.astype(jnp.int32), total_repeat_length=total)
-
-
-def _pairwise_sum(terms: Array) -> Array:
-    """The sum over axis 0. XLA would fuse a `sum` into the matmul, and run both on one core."""
-    half = len(terms) // 2
-    if half == 0:
-        return terms[0]
-    total = _pairwise_sum(terms[:half] + terms[half : 2 * half])
-    return total + terms[-1] if len(terms) % 2 else total
 
 
 def _panels(factor: Array, matrix: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmttkrp._checks import check_norm
 from jaxmttkrp._formats.csf import Csf, build_csf, fiber_counts, mode_order
 from jaxmttkrp._formats.entries import Entries, digest
 from jaxmttkrp._formats.hybrid import CSF, Format, partition
@@ -77,14 +78,7 @@ class Builder:
     def _norm(self, shards: Sequence[Entries]) -> np.ndarray:
         norms = [scaled_norm(shard.values.astype(np.float64, copy=False)) for shard in shards]
         norm = scaled_norm(self.team.gather(norms))
-        limits = np.finfo(self.dtype)
-        # Products with factor entries need room below the values, and sums room above.
-        if norm and not float(limits.tiny) * 2**20 < norm < float(limits.max) / 2**4:
-            way_out = " or use float64" if self.dtype == np.float32 else ""
-            raise ValueError(
-                f"the tensor's norm, {norm:.3g}, is out of range for {self.dtype}; "
-                f"rescale its values{way_out}"
-            )
+        check_norm(float(norm), self.dtype)
         return norm.astype(self.dtype)
 
     def _fibers(self, shards: Sequence[Entries]) -> np.ndarray:

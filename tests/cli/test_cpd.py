@@ -73,6 +73,17 @@ def test_threads_limits_every_thread(run):
         process.communicate()
 
 
+def test_neither_an_ascii_terminal_nor_a_closed_pipe_loses_the_run(run):
+    Path("t.csv").write_text("a,b\n李,x\nLi,y\n", encoding="utf-8")
+    command = "cpd t.csv --modes a,b -r 1 -v --backend numpy"
+    out, err = start(command, PYTHONIOENCODING="ascii").communicate()
+    assert ("\\u674e" in out, "Final fit" in out, err) == (True, True, "")
+    with start(f"{command} -s piped") as process:
+        process.stdout.close()
+        assert process.stderr.read() == ""
+    assert jm.load_model("piped").shape == (2, 2)
+
+
 def test_the_example_gives_named_components_and_plots(run):
     options = "--plot f.png --plot-convergence c.svg --csv t.csv --nowrite"
     status, out, _ = run(f"cpd example:flights -r 2 --nonnegative {options}")
@@ -143,12 +154,16 @@ def test_table_options_reach_the_reader(run):
         ("cpd absent.tns", "absent.tns"),
         ("cpd x.tns -s nowhere/out", "nowhere"),
         ("cpd x.tns --plot f.xyz", "xyz"),
-        ("cpd x.tns -o x.tns", "named twice"),
+        ("cpd x.tns --csv x.tns", "named twice"),
         ("cpd x.tns --method apr --reg 1", "--reg is for --method als or complete"),
         ("cpd x.tns --nonnegative-modes 4", "the modes are 1 to 3"),
         ("cpd x.tns --fixed-modes 1", "needs --init"),
         ("cpd x.tns --method complete --holdout 1", "between 0 and 1"),
-        ("ranks x.tns -r 3-1", "at least 3"),
+        ("cpd x.tns -o model.mat", "must end in .npz or .ktensor"),
+        ("cpd x.tns --init sdv", "nor one of random, svd"),
+        ("cpd x.tns -r 10000000", "GiB of memory"),
+        ("ranks x.tns -r 3-1", "runs backwards"),
+        ("ranks x.tns --plot x.tns", "named twice"),
         ("ranks x.tns --init x.tns", "a model has one rank"),
     ],
 )

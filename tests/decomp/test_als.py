@@ -157,6 +157,22 @@ def test_values_whose_squares_leave_float32(size):
     assert_close(np.float64(scaled.model.weights) / size, plain.model.weights, 1e-4)
 
 
+@pytest.mark.parametrize(("length", "rank"), [(200_003, 1), (200_000, 2), (1_000_003, 4)])
+def test_sums_over_a_long_mode_do_not_drift(length, rank):
+    dense = np.ones((2, 2, length))
+    s = jm.build_schedule(dense)
+    result = jm.cp_als(s, rank, max_iters=3)
+    assert result.fit == pytest.approx(dense_fit(dense, result.model), abs=4e-3)
+    assert_close(np.linalg.norm(np.float64(result.model.factors[2]), axis=0), np.ones(rank), 1e-5)
+    assert abs(jm.squared_error(s, result)) < 2e-5 * dense.size
+
+
+def test_a_negative_weight_in_the_start_leaves_fixed_factors_alone():
+    start = np.array([1.0, -1, 1]), [np.abs(f) for f in START]
+    result = jm.cp_als(on_host(X), 3, init=start, fixed_modes=[0], nonnegative=True)
+    assert min(f.min() for f in result.model.factors) >= 0
+
+
 def test_stored_zeros_alone_give_the_zero_model():
     result = jm.cp_als(on_host(jm.SparseTensor([[0, 1], [2, 0]], [0, 0])), 2)
     assert (result.fit, result.model.weights.tolist()) == (1, [0, 0])

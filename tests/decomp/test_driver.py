@@ -100,6 +100,17 @@ def test_bad_arguments_are_named(arguments, error, cause):
         jm.cp_als(on_host(X), **({"rank": 2} | arguments))
 
 
+def test_the_numpy_back_end_says_that_it_cannot_be_traced():
+    with pytest.raises(TypeError, match="cannot be traced"):
+        jax.jit(lambda s: jm.cp_als(s, 2))(on_host(X))
+
+
+def test_new_values_out_of_range_are_refused_at_once():
+    s = jm.build_schedule(X, variable_values=True)
+    with pytest.raises(ValueError, match="out of range for float32"):
+        jm.cp_als(s.with_values(X.values * 1e-35), 2)
+
+
 def test_watching_needs_a_concrete_run():
     with pytest.raises(ValueError, match="only outside jit"):
         jax.jit(lambda: jm.cp_als(X, 2, progress=True))()

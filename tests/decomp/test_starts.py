@@ -49,6 +49,13 @@ def test_the_svd_start_spans_the_leading_singular_vectors():
         assert np.linalg.svd(leading.T @ factor, compute_uv=False).min() > 0.99
 
 
+@pytest.mark.parametrize("key", range(5))
+def test_the_svd_start_keeps_the_order_of_the_singular_values(key):
+    x = jm.SparseTensor(np.tile(np.arange(50), (3, 1)).T, [27, 9, 3, 1] + [0.01] * 46)
+    for factor in starts.svd_start(on_host(x), 4, starts.key_words(key)).factors:
+        assert np.abs(factor).argmax(axis=0).tolist() == [0, 1, 2, 3]
+
+
 def test_the_svd_start_fills_a_rank_above_a_modes_length():
     x = random_tensor((2, 7, 8), 60)
     factors = starts.svd_start(on_host(x), 5, starts.key_words(0)).factors

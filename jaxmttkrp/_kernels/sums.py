@@ -1,0 +1,63 @@
+"""Dense products and long sums that keep their precision, for JAX and NumPy arrays.
+
+XLA adds along a long axis with one running sum in some shapes, and in float32 that drifts by 1e-3
+over 200,000 equal terms. So sums here run over short panels, whose results are added in pairs.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmttkrp._schedule.layout import Array
+
+EXACT = lax.Precision.HIGHEST  # a GPU would otherwise multiply float32 matrices in TF32
+_PANEL = 256
+# From this width XLA blocks a sum by itself, well enough for this many rows.
+_WIDE, _FEW_ROWS = 4, 1 << 16
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A matrix product in full precision."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
+    return jnp.matmul(left, right, precision=EXACT)
+
+
+def gram(factor: Array) -> Array:
+    """The inner products of a matrix's columns."""
+    if _is_short(factor):
+        return matmul(factor.T, factor)
+    if factor.shape[1] < _WIDE:
+        panels = _panels(factor)
+        return pairwise_sum(jnp.einsum("pir,pis->prs", panels, panels, precision=EXACT))
+    # One long panel at a time, since a batch of wide products takes twice as long.
+    size = _FEW_ROWS // 4
+    starts = jnp.arange(0, len(factor) - size + 1, size)
+    products = lax.map(lambda start: gram(lax.dynamic_slice_in_dim(factor, start, size)), starts)
+    return pairwise_sum(products) + gram(factor[len(starts) * size :])
+
+
+def column_sums(matrix: Array) -> Array:
+    """The sum over a matrix's rows."""
+    return matrix.sum(axis=0) if _is_short(matrix) else pairwise_sum(_panels(matrix).sum(axis=1))
+
+
+def pairwise_sum(terms: Array) -> Array:
+    """The sum over axis 0. XLA would fuse a `sum` into a matmul before it, on one core."""
+    half = len(terms) // 2
+    if half == 0:
+        return terms[0]
+    total = pairwise_sum(terms[:half] + terms[half : 2 * half])
+    return total + terms[-1] if len(terms) % 2 else total
+
+
+def _is_short(matrix: Array) -> bool:
+    rows, width = matrix.shape
+    return matrix.dtype == np.float64 or rows <= (_FEW_ROWS if width >= _WIDE else _PANEL)
+
+
+def _panels(matrix: Array) -> Array:
+    """The rows in equal panels, of a size that needs no padded copy if there is one."""
+    rows, width = matrix.shape
+    size = next((size for size in range(_PANEL // 4, _PANEL) if rows % size == 0), _PANEL)
+    return jnp.pad(matrix, ((0, -rows % size), (0, 0))).reshape(-1, size, width)
