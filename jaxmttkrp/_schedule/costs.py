@@ -150,7 +150,8 @@ def best_loose_cut(
         if aligned:
             # Its sums are stored in place of the zeros that the output otherwise starts from.
             cost += rows * (profile.slots(aligned, len(own), 0, 0) - profile.clear)
-            cost += profile.launch(aligned * len(own), int(counts @ _LENGTHS))
+            # It is also one more kernel for each mode to compile, and must clearly repay that.
+            cost += 2 * profile.launch(aligned * len(own), int(counts @ _LENGTHS))
         options.append((cost, aligned, cut))
     return min(options, key=lambda option: option[0])
 
