@@ -73,7 +73,14 @@ def profile(**changes):
 
     Launches are free, so a small tensor gets the layout of a large one.
     """
-    fixed = {"gather": 2.0, "far_gather": 2.0, "segment": 8.0, "cell": math.inf, "kernel": 0.0}
+    fixed = {
+        "spill": 1.0,
+        "gather": 2.0,
+        "far_gather": 2.0,
+        "segment": 8.0,
+        "cell": math.inf,
+        "kernel": 0.0,
+    }
     fixed |= {
         "widths": (1, 4),
         "least_gathers": 1,

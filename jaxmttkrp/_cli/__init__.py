@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -29,6 +30,7 @@ def program() -> NoReturn:
         with contextlib.suppress(OSError):
             sys.stdout.flush()
         os._exit(status)
+    gc.freeze()  # spares the exit a search through all of JAX's objects
     sys.exit(status)
 
 

@@ -94,13 +94,12 @@ def cp_als(
 def init(s: Schedule, start: CPModel, options: Options) -> State:
     """The state before the first sweep."""
     xp = ops.namespace(s)
-    factors = [
-        xp.abs(factor) if mode in set(options.nonnegative) - set(options.fixed_modes) else factor
-        for mode, factor in enumerate(start.factors)
-    ]
-    grams = xp.stack([sums.gram(factor) for factor in factors])
+    clipped = set(options.nonnegative) - set(options.fixed_modes)
+    given = (xp.abs(f) if mode in clipped else f for mode, f in enumerate(start.factors))
+    norms, factors, grams = zip(*(dense.unit_columns_and_gram(xp, f) for f in given), strict=True)
+    model = CPModel(dense.hadamard([start.weights, *norms]), list(factors))
     fit = xp.asarray(-xp.inf, dtype=s.dtype)
-    return State(CPModel(start.weights, factors), {"fit": fit}, xp.asarray(False), {"grams": grams})
+    return State(model, {"fit": fit}, xp.asarray(False), {"grams": xp.stack(grams)})
 
 
 def step(s: Schedule, state: State, options: Options) -> State:

@@ -237,7 +237,9 @@ def _burst_length(method: Method, s: Schedule, rank: int, watched: bool) -> int:
     It is an estimate and not a timing, since all processes of a run must choose alike.
     """
     seconds = 1e-10 * rank * method.passes * (len(s.shape) * s.nnz + 50 * sum(s.shape))
-    return int(np.clip((1 if watched else 4) / seconds, 1, _LONGEST_BURST))
+    # Set-up is mostly mapping fresh memory, which for large factors takes half a sweep's time.
+    sweeps = 1 / seconds if watched else max(4 / seconds, min(12 / seconds, 20))
+    return int(np.clip(sweeps, 1, _LONGEST_BURST))
 
 
 @contextlib.contextmanager

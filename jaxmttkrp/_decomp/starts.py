@@ -54,10 +54,9 @@ def uniform(s: Schedule, words: Array, stream: Any, shape: tuple[int, int]) -> A
 
 
 def random_start(s: Schedule, rank: int, words: Array) -> CPModel:
-    """Uniform factors with unit columns."""
-    xp = ops.namespace(s)
+    """Uniform factors whose columns have a length near 1."""
     factors = [uniform(s, words, mode, (length, rank)) for mode, length in enumerate(s.shape)]
-    return _evenly_weighted(s, [dense.unit_columns(xp, factor, 0)[1] for factor in factors])
+    return _evenly_weighted(s, [factor * (3 / len(factor)) ** 0.5 for factor in factors])
 
 
 def svd_start(s: Schedule, rank: int, words: Array) -> CPModel:
@@ -69,7 +68,7 @@ def svd_start(s: Schedule, rank: int, words: Array) -> CPModel:
     """
     xp, order, width = ops.namespace(s), len(s.shape), 2 * rank + 8
     eps = xp.finfo(s.dtype).eps
-    random = random_start(s, rank, words).factors
+    random = [dense.unit_columns(xp, f, 0)[1] for f in random_start(s, rank, words).factors]
 
     def signed(stream: Any, rows: int) -> Array:
         # Entries of one size give every direction the same energy, and so keep their order.

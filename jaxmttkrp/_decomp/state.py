@@ -32,7 +32,7 @@ class Method(NamedTuple):
         passes: about how many MTTKRPs per mode a sweep costs.
         copies: about how many arrays of a factor's size an update holds.
         starts: pairs of a name for `init` and its `(schedule, rank, key words)` to a model.
-        init: `(schedule, start, options)` to the first state; `start` has unit columns.
+        init: `(schedule, start, options)` to the first state; `start` has columns near length 1.
         step: `(schedule, state, options)` to the state one sweep later.
         answer: `(schedule, state)` to the model to return, with unit columns.
         result: `(model, state, histories, iterations, converged)` to the caller's result.

@@ -19,7 +19,7 @@ from jaxmttkrp._schedule.merging import merge_modes, pack_dense, plan_merge, sep
 from jaxmttkrp._schedule.packing import assign_rows, lengthened, narrow
 from jaxmttkrp._schedule.segments import pack_segments, plan_segments
 from jaxmttkrp._schedule.team import Team
-from jaxmttkrp._threads import map_ahead
+from jaxmttkrp._threads import map_ahead, map_chunks
 
 MAX_SHARD_NONZEROS = 2**31 - 1
 
@@ -76,8 +76,11 @@ class Builder:
         )
 
     def _norm(self, shards: Sequence[Entries]) -> np.ndarray:
-        norms = [scaled_norm(shard.values.astype(np.float64, copy=False)) for shard in shards]
-        norm = scaled_norm(self.team.gather(norms))
+        def of(values: np.ndarray) -> np.ndarray:
+            parts = map_chunks(lambda p: scaled_norm(values[p].astype(np.float64)), len(values))
+            return scaled_norm(np.array(parts, dtype=np.float64))
+
+        norm = scaled_norm(self.team.gather([of(shard.values) for shard in shards]))
         check_norm(float(norm), self.dtype)
         return norm.astype(self.dtype)
 
@@ -126,8 +129,9 @@ class Builder:
 
     def _values(self, shard: Entries) -> np.ndarray:
         """The values and then the filler. Adding zero turns a stored -0.0 into 0.0."""
-        values = np.full(len(shard.values) + 1, filler(self.dtype), self.dtype)
-        np.add(shard.values.astype(self.dtype, copy=False), 0, out=values[:-1])
+        values = np.empty(len(shard.values) + 1, self.dtype)
+        np.add(shard.values, 0, out=values[:-1], dtype=self.dtype)
+        values[-1] = filler(self.dtype)
         return values
 
     def _whole(self, parts: Sequence[Any]) -> Pass:

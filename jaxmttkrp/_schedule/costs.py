@@ -17,6 +17,7 @@ class Profile:
 
     gather: float  # to read and multiply in a factor row that is in cache
     far_gather: float  # the same from main memory
+    spill: float  # how much more gathers cost past 8 per segment, when registers run out
     segment: float  # to store a segment's sum and add it to its row
     clear: float  # to fill an output row with zeros, beyond storing it
     cell: float  # per entry of a dense matrix product
@@ -35,7 +36,8 @@ class Profile:
     def slots(self, width: int, own: int, shared: int, fixed: float) -> float:
         """The cost of a segment that reads `own` rows per slot, besides a `fixed` cost."""
         scalar = width * own + shared < self.least_gathers
-        return (fixed + width * own * self.gather) * (3 if scalar else 1)
+        gather = self.gather * (self.spill if width * own > 8 else 1)
+        return (fixed + width * own * gather) * (3 if scalar else 1)
 
     def launch(self, gathers: int, nnz: int) -> float:
         """The cost of one more kernel. It grows with the tensor, so that compiling stays short."""
@@ -45,6 +47,7 @@ class Profile:
 CPU = Profile(
     gather=2.0,
     far_gather=10.0,
+    spill=1.3,
     segment=10.0,
     clear=5.0,
     cell=0.6,
@@ -59,6 +62,7 @@ CPU = Profile(
 ACCELERATOR = Profile(
     gather=1.0,
     far_gather=1.0,
+    spill=1.0,
     segment=4.0,
     clear=0.0,
     cell=math.inf,

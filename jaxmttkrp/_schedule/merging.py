@@ -14,10 +14,10 @@ import numpy as np
 
 from jaxmttkrp._formats.entries import Entries, count_distinct
 from jaxmttkrp._schedule.costs import Profile, pass_estimate
-from jaxmttkrp._schedule.layout import Dense
-from jaxmttkrp._schedule.packing import slot_values
+from jaxmttkrp._schedule.layout import Dense, filler
 from jaxmttkrp._schedule.team import Team
-from jaxmttkrp._sorting import is_sorted, lex_order, run_flags
+from jaxmttkrp._sorting import is_sorted, lex_order, run_pointers
+from jaxmttkrp._threads import map_chunks, take
 
 Groups = tuple[tuple[int, ...], ...]
 
@@ -106,12 +106,14 @@ def merge_modes(entries: Entries, group: Sequence[int]) -> tuple[np.ndarray, lis
     """Number the index tuples in `group`: each nonzero's number, and each number's indices."""
     columns = [entries.columns[mode] for mode in group]
     sizes = [entries.shape[mode] for mode in group]
-    order = slice(None) if is_sorted(columns) else lex_order(columns, sizes)
-    columns = [column[order] for column in columns]
-    first = run_flags(columns)
-    numbers = np.empty(len(first), dtype=np.int32)
-    numbers[order] = np.cumsum(first, dtype=np.int32) - 1
-    return numbers, [column[first] for column in columns]
+    order = None if is_sorted(columns) else lex_order(columns, sizes)
+    if order is not None:
+        columns = [take(column, order) for column in columns]
+    ptr = run_pointers(columns)
+    numbers = np.repeat(np.arange(len(ptr) - 1, dtype=np.int32), np.diff(ptr))
+    if order is not None:
+        numbers[order] = numbers.copy()
+    return numbers, [column[ptr[:-1]] for column in columns]
 
 
 def pack_dense(matrix: Entries, mode: int, values: np.ndarray | None) -> Dense:
@@ -119,7 +121,16 @@ def pack_dense(matrix: Entries, mode: int, values: np.ndarray | None) -> Dense:
     rows, columns = matrix.shape[mode], matrix.shape[1 - mode]
     panels = math.ceil(columns / _PANEL)
     width = math.ceil(columns / panels)
-    positions = np.full((panels, rows, width), -1, dtype=np.int32)
-    panel, column = np.divmod(matrix.columns[1 - mode], width)
-    positions[panel, matrix.columns[mode], column] = np.arange(len(column), dtype=np.int32)
-    return Dense(*slot_values(positions, values))
+    dtype = np.dtype(np.int32) if values is None else values.dtype
+    held = np.full((panels, rows, width), filler(dtype), dtype)
+    panel, place = np.divmod(np.arange(columns), width)
+    offsets, cells = panel * (rows * width) + place, held.reshape(-1)
+
+    def fill(part: slice) -> None:
+        at = offsets.take(matrix.columns[1 - mode][part]) + matrix.columns[mode][part] * np.intp(
+            width
+        )
+        cells[at] = np.arange(part.start, part.stop) if values is None else values[part]
+
+    map_chunks(fill, len(matrix.values))
+    return Dense(None, held) if values is None else Dense(held, None)
