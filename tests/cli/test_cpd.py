@@ -205,5 +205,5 @@ def test_ranks_points_to_the_planted_rank(run):
     assert (status, err.count("\n")) == (0, 4)
     assert right["score"] - low["score"] > 10 * (high["score"] - right["score"])
     assert right["stability"] > 0.99 > high["stability"]
-    assert right["core_consistency"] > 95 > high["core_consistency"]
+    assert right["core_consistency"] > 99.9 > high["core_consistency"]
     assert Path("r.png").stat().st_size > 1000

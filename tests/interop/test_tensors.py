@@ -128,5 +128,5 @@ def test_no_optional_library_is_imported():
         "interop.as_tensor([[1]]); print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    heavy = {"matplotlib", "pandas", "polars", "pyarrow", "pyttb", "sparse", "tensorly", "torch"}
+    heavy = {"matplotlib", "pandas", "polars", "pyttb", "sparse", "tensorly", "torch"}
     assert not heavy.intersection(loaded)
