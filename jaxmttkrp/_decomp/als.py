@@ -124,7 +124,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
         mode, rhs = 0, sweep.mttkrp(factors, 0)
 
     # ‖X − M‖² = ‖X‖² − 2 <X, M> + ‖M‖², and the last MTTKRP gives <X, M>.
-    inner = xp.sum(sums.column_sums(rhs * factors[mode]) / scale * weights)
+    inner = sums.total(rhs * (1 / scale) * factors[mode] * weights)
     terms = dense.hadamard(grams) * weights[:, None] * weights[None, :]
     squared = (ops.norm(s) / scale) ** 2 - 2 * inner + xp.sum(terms)
     eps = xp.finfo(s.dtype).eps

@@ -96,7 +96,7 @@ def solve(xp: Any, rhs: Array, normal: Array, scale: Array) -> Array:
     def by_eigenvectors() -> Array:
         values, vectors = xp.linalg.eigh(normal)
         kept = xp.where(values > 4 * eps * values[-1], values, 0)
-        return matmul(matmul(rhs, vectors * scale) * ratio(xp, 1, kept), vectors.T)
+        return matmul(matmul(rhs, vectors * scale), (vectors * ratio(xp, 1, kept)).T)
 
     benign = xp.max(xp.abs(inverse)) * normal[0, 0] < eps**-0.4
     return cond(xp, benign, lambda: matmul(rhs, inverse * scale), by_eigenvectors)

@@ -42,13 +42,26 @@ def column_sums(matrix: Array) -> Array:
     return matrix.sum(axis=0) if _is_short(matrix) else pairwise_sum(_panels(matrix).sum(axis=1))
 
 
+def row_sums(terms: Array) -> Array:
+    """The sum over the last axis, in a form that XLA fuses with what makes the terms.
+
+    On the CPU it hands a plain sum to a library, which takes several times as long on short rows.
+    """
+    return lax.reduce(terms, np.zeros((), terms.dtype), lambda a, b: a - (-b), (terms.ndim - 1,))
+
+
+def total(matrix: Array) -> Array:
+    """The sum of a matrix's entries. A long one is never stored."""
+    return column_sums(matrix if _is_short(matrix) else row_sums(matrix)[:, None]).sum()
+
+
 def pairwise_sum(terms: Array) -> Array:
     """The sum over axis 0. XLA would fuse a `sum` into a matmul before it, on one core."""
     half = len(terms) // 2
     if half == 0:
         return terms[0]
-    total = pairwise_sum(terms[:half] + terms[half : 2 * half])
-    return total + terms[-1] if len(terms) % 2 else total
+    paired = pairwise_sum(terms[:half] + terms[half : 2 * half])
+    return paired + terms[-1] if len(terms) % 2 else paired
 
 
 def _is_short(matrix: Array) -> bool:
