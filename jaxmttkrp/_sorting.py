@@ -7,31 +7,47 @@ import numpy as np
 from jaxmttkrp._threads import map_chunks, take
 
 
-def lex_order(columns: Sequence[np.ndarray], sizes: Sequence[int]) -> np.ndarray:
-    """The stable permutation that sorts by `columns`, the first most significant.
+def lex_sort(
+    columns: Sequence[np.ndarray], sizes: Sequence[int]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The stable permutation that sorts by `columns`, and the columns in that order.
 
-    Columns are packed into 64-bit words above each entry's position, because a plain sort of
-    words is several times faster than `argsort` or `lexsort`. Keys too wide for one word take
-    a pass per word, least significant first.
+    The first is the most significant. They are packed into 64-bit words above each entry's
+    position, because a plain sort of words is several times faster than `argsort` or `lexsort`.
+    Keys too wide for one word take a pass per word, least significant first.
     """
     count = len(columns[0])
     position_bits = max(count - 1, 1).bit_length()
-    pending = [(c, (size - 1).bit_length()) for c, size in zip(columns, sizes, strict=True)]
-    order = None
-    while pending:
-        fields, used = [], position_bits
-        while pending and used + pending[-1][1] <= 64:
-            column, bits = pending.pop()
-            fields.append((column if order is None else take(column, order), used))
-            used += bits
-        if not fields:
+    widths = [(size - 1).bit_length() for size in sizes]
+    order, left = None, len(columns)
+    while left:
+        shifts, used = {}, position_bits
+        while left and used + widths[left - 1] <= 64:
+            left -= 1
+            shifts[left], used = used, used + widths[left]
+        if not shifts:
             raise ValueError(f"{count:,} nonzeros are too many to sort in one process")
-        words = _packed(fields, count)
+        fields = [columns[i] if order is None else take(columns[i], order) for i in shifts]
+        words = _packed(list(zip(fields, shifts.values(), strict=True)), count)
         words.sort()
+        # Reading a column out of the last words is cheaper than gathering it.
+        read = {
+            i: _field(words, shifts[i], widths[i], columns[i].dtype) for i in shifts if not left
+        }
         words &= np.uint64((1 << position_bits) - 1)
         order = words.view(np.int64) if order is None else take(order, words.view(np.int64))
     assert order is not None
-    return order
+    return order, [read[i] if i in read else take(c, order) for i, c in enumerate(columns)]
+
+
+def _field(words: np.ndarray, shift: int, bits: int, dtype: np.dtype) -> np.ndarray:
+    column = np.empty(len(words), dtype)
+
+    def fill(part: slice) -> None:
+        column[part] = words[part] >> np.uint64(shift) & np.uint64((1 << bits) - 1)
+
+    map_chunks(fill, len(words))
+    return column
 
 
 def _packed(fields: Sequence[tuple[np.ndarray, int]], count: int) -> np.ndarray:
@@ -72,11 +88,17 @@ def run_pointers(columns: Sequence[np.ndarray]) -> np.ndarray:
 
 def pointers(lengths: np.ndarray) -> np.ndarray:
     """The offsets of consecutive runs with these lengths, followed by their total."""
-    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, dtype=np.int64, out=offsets[1:])
+    return offsets
 
 
 def cut_runs(lengths: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     """Cut runs into pieces of at most `width`: each piece's run, and its offset in that run."""
-    pieces = -(-lengths // width)
-    run = np.repeat(np.arange(len(lengths)), pieces)
-    return run, (np.arange(len(run)) - pointers(pieces)[run]) * width
+    filled = np.flatnonzero(lengths)
+    firsts = pointers((lengths[filled] + np.int64(width - 1)) // width)
+    # Running sums of steps, as `repeat` is slow on short runs of mixed lengths.
+    run, offset = np.zeros(firsts[-1], np.intp), np.full(firsts[-1], width, np.intp)
+    run[firsts[:-1]] = np.diff(filled, prepend=0)
+    offset[firsts[:-1]] = width - np.diff(firsts[:-1], prepend=-1) * width
+    return np.cumsum(run, out=run), np.cumsum(offset, out=offset)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmttkrp._sorting import is_sorted, lex_order, run_flags
+from jaxmttkrp._sorting import is_sorted, lex_sort, run_flags
 from jaxmttkrp._threads import take
 
 # One index past the end of a mode marks padding, and that too must fit in an int32.
@@ -134,9 +134,9 @@ def coalesce(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sort checked entries and sum those with equal coordinates. Reorders `coords` in place."""
     if not is_sorted(list(coords.T)):
-        order = lex_order(list(coords.T), shape)
+        order, columns = lex_sort(list(coords.T), shape)
         for column in coords.T:
-            column[:] = take(column, order)
+            column[:] = columns.pop(0)
         values = take(values, order)
     first = run_flags(list(coords.T))
     if first.all():

@@ -8,7 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
-_CHUNK = 1 << 16
+# Every NumPy call hands the lock over, so smaller chunks would leave threads waiting for it.
+_CHUNK = 1 << 18
 _MOST_THREADS = 8
 
 Item = TypeVar("Item")

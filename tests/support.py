@@ -83,7 +83,6 @@ def profile(**changes):
     }
     fixed |= {
         "widths": (1, 4),
-        "least_gathers": 1,
         "aligns": False,
         "merges": True,
         "chunk_bytes": 1 << 20,

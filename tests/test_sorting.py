@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from jaxmttkrp._sorting import cut_runs, is_sorted, lex_order, pointers, run_pointers
+from jaxmttkrp._sorting import cut_runs, is_sorted, lex_sort, pointers, run_pointers
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 256, 257])
@@ -15,7 +15,9 @@ from jaxmttkrp._sorting import cut_runs, is_sorted, lex_order, pointers, run_poi
 def test_the_order_is_stable_and_lexicographic_for_keys_of_any_width(sizes, count):
     rng = np.random.default_rng(count)
     columns = [rng.choice([0, size // 2, size - 1], count).astype(np.int32) for size in sizes]
-    np.testing.assert_array_equal(lex_order(columns, sizes), np.lexsort(columns[::-1]))
+    order, in_order = lex_sort(columns, sizes)
+    np.testing.assert_array_equal(order, np.lexsort(columns[::-1]))
+    np.testing.assert_array_equal(in_order, np.array(columns)[:, order], strict=True)
 
 
 def test_is_sorted_and_runs_agree_with_python_on_every_short_list():

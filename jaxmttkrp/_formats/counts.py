@@ -35,7 +35,7 @@ def format_costs(csf: Csf) -> dict[str, Cost]:
         per_slice = np.choose(partition(csf, format), [by_group[g] for g in sorted(by_group)])
         return Cost(*per_slice.sum(axis=1).tolist())
 
-    coo, nnz = cost("coo"), len(csf.positions)
+    coo, nnz = cost("coo"), len(csf.values)
     # F-COO trades each nonzero's slice index for one bit, which says whether a slice starts.
     flagged = Cost(coo.words - nnz - (-nnz // _FLAGS_PER_WORD), coo.operations)
     return {"coo": coo, "f-coo": flagged, "csf": cost("csf"), "hb-csf": cost("hb-csf")}

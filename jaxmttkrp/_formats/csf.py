@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmttkrp._formats.entries import Entries, count_distinct
-from jaxmttkrp._sorting import is_sorted, lex_order, run_pointers
+from jaxmttkrp._sorting import is_sorted, lex_sort, run_pointers
 from jaxmttkrp._threads import take
 
 
@@ -19,18 +19,18 @@ class Csf:
         modes: the slice mode first and the leaf mode last. The nonzeros of a fiber differ in the
             leaf mode only.
         indices: per mode of the tensor, the index of each nonzero.
-        positions: where each nonzero stands in the entries that the tree was built from.
+        values: the value of each nonzero.
         fiber_ptr: the first nonzero of each fiber, then the number of nonzeros.
         slice_ptr: the first fiber of each non-empty slice, then the number of fibers.
     """
 
     modes: tuple[int, ...]
     indices: list[np.ndarray]
-    positions: np.ndarray
+    values: np.ndarray
     fiber_ptr: np.ndarray
     slice_ptr: np.ndarray
 
-    @property
+    @functools.cached_property
     def fiber_lengths(self) -> np.ndarray:
         """The nonzeros in each fiber."""
         return np.diff(self.fiber_ptr)
@@ -64,15 +64,18 @@ def mode_order(mode: int, shape: Sequence[int], fibers: np.ndarray) -> tuple[int
 
 def build_csf(entries: Entries, modes: tuple[int, ...]) -> Csf:
     """The tree of `entries` with its levels in the order `modes`."""
-    above = modes[:-1]
-    keys = [entries.columns[mode] for mode in above]
-    offset = np.int32 if len(entries.values) < 2**31 else np.int64
-    if is_sorted(keys):
-        positions, indices = np.arange(len(entries.values), dtype=offset), list(entries.columns)
-    else:
-        positions = lex_order(keys, [entries.shape[mode] for mode in above])
-        indices = [take(column, positions) for column in entries.columns]
-        positions = positions.astype(offset)
-    fiber_ptr = run_pointers([indices[mode] for mode in above]).astype(offset)
-    slice_ptr = run_pointers([take(indices[modes[0]], fiber_ptr[:-1])]).astype(offset)
-    return Csf(modes, indices, positions, fiber_ptr, slice_ptr)
+    above, leaf = modes[:-1], modes[-1]
+    keys, leaves, values = (
+        [entries.columns[m] for m in above],
+        entries.columns[leaf],
+        entries.values,
+    )
+    if not is_sorted(keys):
+        order, keys = lex_sort(keys, [entries.shape[mode] for mode in above])
+        leaves, values = take(leaves, order), take(values, order)
+    by_mode = dict(zip(modes, [*keys, leaves], strict=True))
+    offset = np.int32 if len(values) < 2**31 else np.int64
+    fiber_ptr = run_pointers(keys)
+    slice_ptr = run_pointers([take(keys[0], fiber_ptr[:-1])])
+    indices = [by_mode[mode] for mode in range(len(modes))]
+    return Csf(modes, indices, values, fiber_ptr.astype(offset), slice_ptr.astype(offset))

@@ -11,7 +11,7 @@ from jaxmttkrp._tensor import SparseTensor
 from jaxmttkrp._threads import map_chunks
 
 # Distinct keys are counted exactly up to this many nonzeros, and from a sample this big beyond.
-_SAMPLE = 1 << 17
+_SAMPLE = 1 << 15
 
 
 class Entries(NamedTuple):
@@ -47,8 +47,14 @@ def count_distinct(entries: Entries, modes: Sequence[int]) -> int:
     if count == 0:
         return 0
     stride = -(-count // _SAMPLE)
-    limit = np.uint64((2**64 - 1) // stride)
-    sample = np.concatenate(map_chunks(lambda part: (h := _hash(columns(part)))[h <= limit], count))
+
+    def sampled(part: slice) -> np.ndarray:
+        # A 32-bit hash is several times faster, and good enough to choose by.
+        rough = _hash(columns(part), np.uint32)
+        chosen = np.flatnonzero(rough <= (2**32 - 1) // stride)
+        return _hash([column.take(chosen) for column in columns(part)])
+
+    sample = np.concatenate(map_chunks(sampled, count))
     sample.sort()
     return min(count, max(1, stride * int(np.count_nonzero(run_flags([sample])))))
 
@@ -67,11 +73,12 @@ def digest(entries: Entries) -> int:
     return sum(map_chunks(partial_sum, len(entries.values))) % 2**64
 
 
-def _hash(columns: Sequence[np.ndarray]) -> np.ndarray:
-    state = np.ones(len(columns[0]), dtype=np.uint64)
+def _hash(columns: Sequence[np.ndarray], word: type[np.unsignedinteger] = np.uint64) -> np.ndarray:
+    bits = np.iinfo(word).bits
+    state = np.ones(len(columns[0]), dtype=word)
     for column in columns:
-        state += column.astype(np.uint64)
-        state *= np.uint64(0x9E3779B97F4A7C15)
-        state ^= state >> np.uint64(29)
-    state *= np.uint64(0xBF58476D1CE4E5B9)
+        state += column.astype(word)
+        state *= word(0x9E3779B97F4A7C15 >> (64 - bits))
+        state ^= state >> word(bits // 2 - 3)
+    state *= word(0xBF58476D1CE4E5B9 >> (64 - bits))
     return state

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmttkrp._kernels import xla
-from jaxmttkrp._schedule.layout import Blocks, Core, Dense, Keys, filler
+from jaxmttkrp._kernels.vectors import whole_vectors
+from jaxmttkrp._schedule.layout import Blocks, Core, Dense, Keys, Segments, filler
 
 
 def filled_parts(core: Core, mode: int) -> list[Any]:
@@ -29,22 +30,47 @@ def mttkrp(core: Core, factors: xla.Factors, mode: int) -> Array:
     if isinstance(parts[0], Dense):
         return xla.multiply_dense(parts[0], other)
     if isinstance(parts[0], Keys):
-        return xla.expand_keys(parts[0], factors)
+        return xla.expand_keys(parts[0], factors, core.vector_bytes)
 
-    length, folds = core.shape[mode], core.passes[mode]
-    out = jnp.zeros((length + len(folds.piece_bundles), other.shape[1]), other.dtype)
+    rank = other.shape[1]
+    width = _width(core, mode, other)
+    if width == rank:
+        return _add_parts(core, parts, factors, mode)
+    padding = ((0, 0), (0, width - rank))
+    widened = [None if factor is None else jnp.pad(factor, padding) for factor in factors]
+    # The barriers keep the padding and the cut out of the kernels' loops.
+    out = _add_parts(core, parts, lax.optimization_barrier(widened), mode)
+    return lax.optimization_barrier(out)[:, :rank]
+
+
+def _width(core: Core, mode: int, factor: Array) -> int:
+    """The rank to compute at: whole vectors, if there are more gathers than rows to pad."""
+    rank = factor.shape[1]
+    parts = [part for part in core.passes[mode].parts if isinstance(part, Segments)]
+    gathers = sum(index.size for part in parts for index in part.own.values())
+    if gathers < sum(core.shape):
+        return rank
+    return whole_vectors(rank, factor.dtype.itemsize, core.vector_bytes)
+
+
+def _add_parts(core: Core, parts: list[Any], factors: xla.Factors, mode: int) -> Array:
+    length, folds, other = core.shape[mode], core.passes[mode], factors[mode - 1]
+    # With a constant, XLA would fill one array at the start of a sweep and copy it for each mode.
+    zero = (other[0, 0] < -jnp.inf).astype(other.dtype)
+    out = jnp.full((length + len(folds.piece_bundles), other.shape[1]), zero)
+    if isinstance(parts[0], Blocks):
+        # Imported late, so that all else works on a JAX that has dropped Pallas's Triton.
+        from jaxmttkrp._kernels.pallas import add_blocks
+
+        out = add_blocks(out, parts[0], factors, interpret=core.backend == "pallas-interpret")
+        parts = parts[1:]
+    sums = xla.Sums(out[:length], out[length:])
     for part in parts:
-        if isinstance(part, Blocks):
-            # Imported late, so that all else works on a JAX that has dropped Pallas's Triton.
-            from jaxmttkrp._kernels.pallas import add_blocks
-
-            out = add_blocks(out, part, factors, interpret=core.backend == "pallas-interpret")
-        else:
-            out = xla.add_segments(out, part, factors, core.chunk_bytes)
+        sums = xla.add_segments(sums, part, factors, core)
     if len(folds.piece_bundles) == 0:
-        return out
-    bundles = jax.ops.segment_sum(out[length:], folds.piece_bundles, len(folds.bundle_rows))
-    return xla.add_rows(out[:length], folds.bundle_rows, bundles)
+        return sums.rows
+    bundles = jax.ops.segment_sum(sums.pieces, folds.piece_bundles, len(folds.bundle_rows))
+    return xla.add_rows(sums.rows, folds.bundle_rows, bundles)
 
 
 def sample_part(core: Core, part: Any, factors: xla.Factors, mode: int) -> Array:

@@ -3,25 +3,33 @@
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmttkrp._kernels.sums import EXACT, pairwise_sum
-from jaxmttkrp._schedule.layout import Blocks, Dense, Keys, Segments
+from jaxmttkrp._kernels.sums import EXACT, pairwise_sum, row_sums
+from jaxmttkrp._kernels.vectors import ballasted
+from jaxmttkrp._schedule.layout import Blocks, Core, Dense, Keys, Segments
 
 Factors = Sequence[Any]
+Carry = TypeVar("Carry")
 
 
 def take(array: Array, index: Array) -> Array:
     """Rows of `array`. The host has checked the indices, and XLA fuses only unchecked gathers."""
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # Indexing would convert the indices first, which XLA hoists out of a sweep into memory.
+    axes = lax.GatherDimensionNumbers(
+        tuple(range(index.ndim, index.ndim + array.ndim - 1)), (0,), (0,)
+    )
+    return lax.gather(
+        array, index[..., None], axes, (1, *array.shape[1:]), mode="promise_in_bounds"
+    )
 
 
 def add_rows(out: Array, rows: Array, terms: Array) -> Array:
-    """`out` plus the segment sum of `terms`, leaving out those whose row is -1."""
+    """`out` plus the segment sum of `terms`, leaving out those whose row it does not have."""
     return out.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
 
 
@@ -51,44 +59,64 @@ class Chunk(NamedTuple):
         return {mode: self.of(array, slot) for mode, array in arrays.items()}
 
 
-def fold_chunks(body: Callable[[Array, Chunk], Array], out: Array, count: int, most: int) -> Array:
+def fold_chunks(body: Callable[[Carry, Chunk], Carry], out: Carry, count: int, most: int) -> Carry:
     """`out = body(out, chunk)` for equal chunks of `count` items, of `most` items at most."""
     steps = -(-count // max(most, 1))
     if steps <= 1:
         return body(out, Chunk(0, 0, count))
     size = -(-count // steps)
 
-    def step(number: Array, out: Array) -> Array:
+    def step(number: Array, out: Carry) -> Carry:
         return body(out, Chunk(jnp.minimum(number * size, count - size), number * size, size))
 
     return lax.fori_loop(np.int32(0), np.int32(-(-count // size)), step, out)
 
 
-def add_segments(out: Array, part: Segments, factors: Factors, chunk_bytes: int) -> Array:
-    """Add each segment's sum to its row. An aligned part comes first, and replaces `out`."""
-    if part.aligned:
-        sums = _segment_sums(part, factors, Chunk(0, 0, len(out)))
-        return jnp.where(part.rows[:, None] < 0, 0, sums)
+class Sums(NamedTuple):
+    """A pass's output, and apart from it the rows past its end, which sum pieces of heavy slices.
 
-    def body(out: Array, chunk: Chunk) -> Array:
+    In one array, the output would have to be copied out.
+    """
+
+    rows: Array
+    pieces: Array
+
+    def add(self, rows: Array, terms: Array) -> "Sums":
+        """These sums plus the segment sum of `terms`."""
+        if len(self.pieces) == 0:
+            return Sums(add_rows(self.rows, rows, terms), self.pieces)
+        pieces = add_rows(self.pieces, rows - len(self.rows), terms)
+        return Sums(add_rows(self.rows, rows, terms), pieces)
+
+
+def add_segments(sums: Sums, part: Segments, factors: Factors, core: Core) -> Sums:
+    """Add each segment's sum to its row. An aligned part comes first, and replaces the output."""
+    if part.aligned:
+        terms = _segment_sums(part, factors, Chunk(0, 0, len(part.rows)), core.vector_bytes)
+        return sums._replace(rows=jnp.where(part.rows[:, None] < 0, 0, terms))
+
+    def body(sums: Sums, chunk: Chunk) -> Sums:
         repeated = jnp.arange(chunk.size, dtype=jnp.int32) < chunk.due - chunk.start
         rows = jnp.where(repeated, -1, chunk.of(part.rows))
-        return add_rows(out, rows, _segment_sums(part, factors, chunk))
+        return sums.add(rows, _segment_sums(part, factors, chunk, core.vector_bytes))
 
-    return fold_chunks(body, out, len(part.rows), chunk_bytes // _row_bytes(out))
+    return fold_chunks(body, sums, len(part.rows), core.chunk_bytes // _row_bytes(sums.rows))
 
 
-def _segment_sums(part: Segments, factors: Factors, chunk: Chunk) -> Array:
+def _segment_sums(part: Segments, factors: Factors, chunk: Chunk, vector_bytes: int) -> Array:
     """The loop over slots is unrolled in Python.
 
     XLA then makes one vectorised loop with the gathers inside it, where a sum over an axis of
     slots would write every gathered row to memory.
     """
     assert part.values is not None
+    values = [chunk.of(part.values, slot)[:, None] for slot in range(part.values.shape[1])]
     slots = [
-        row_product(factors, chunk.of_each(part.own, slot), chunk.of(part.values, slot)[:, None])
-        for slot in range(part.values.shape[1])
+        row_product(factors, chunk.of_each(part.own, slot), value)
+        for slot, value in enumerate(values)
     ]
+    gathers = len(slots) * len(part.own) + len(part.shared)
+    slots = ballasted(slots, [value - value for value in values], gathers, vector_bytes)
     return row_product(factors, chunk.of_each(part.shared), functools.reduce(operator.add, slots))
 
 
@@ -100,27 +128,27 @@ def multiply_dense(part: Dense, factor: Array) -> Array:
     def product(left: Array, right: Array) -> Array:
         return pairwise_sum(jnp.matmul(left, _panels(right, matrix), precision=EXACT))
 
-    finite = jnp.isfinite(factor)
-    result = product(matrix, jnp.where(finite, factor, 0))
-
-    def spoil() -> Array:
+    def with_care() -> Array:
+        finite = jnp.isfinite(factor)
         reached = product((matrix != 0).astype(factor.dtype), (~finite).astype(factor.dtype))
-        return jnp.where(reached > 0, jnp.nan, result)
+        return jnp.where(reached > 0, jnp.nan, product(matrix, jnp.where(finite, factor, 0)))
 
-    return lax.cond(finite.all(), lambda: result, spoil)
+    # Even times a zero, such an entry spoils its column, so one row shows if there is any.
+    result = product(matrix, factor)
+    return lax.cond(jnp.isfinite(result[0]).all(), lambda: result, with_care)
 
 
-def expand_keys(part: Keys, factors: Factors) -> Array:
+def expand_keys(part: Keys, factors: Factors, vector_bytes: int) -> Array:
     """The rows of the Khatri-Rao product that the keys name."""
     rows = row_product(factors, part.indices)
-    # Padding turns infinity into NaN anyway, and LLVM leaves a loop with a smaller body scalar.
-    return jnp.where(jnp.isfinite(rows), rows, jnp.nan)
+    zero = next(iter(part.indices.values()))[:, None].astype(rows.dtype) * 0
+    return ballasted([rows], [zero], len(part.indices), vector_bytes)[0]
 
 
 def sample_coords(coords: Mapping[int, Array], factors: Factors, chunk_bytes: int) -> Array:
     """The model's value at each coordinate."""
     return _sample(
-        lambda chunk: _rank_sum(row_product(factors, chunk.of_each(coords))),
+        lambda chunk: row_sums(row_product(factors, chunk.of_each(coords))),
         jnp.zeros(len(coords[0]), factors[0].dtype),
         chunk_bytes // _row_bytes(factors[0]),
     )
@@ -145,7 +173,7 @@ def sample_part(
     def slots(chunk: Chunk) -> Array:
         rows = jnp.maximum(chunk.of(part.rows), 0)
         head = row_product(factors, {mode: rows, **chunk.of_each(part.shared)})
-        return _rank_sum(row_product(factors, chunk.of_each(part.own), head[:, None, :]))
+        return row_sums(row_product(factors, chunk.of_each(part.own), head[:, None, :]))
 
     most = chunk_bytes // (_row_bytes(factors[mode]) * values.shape[1])
     return _sample(slots, jnp.zeros_like(values), most)
@@ -156,14 +184,6 @@ def _sample(function: Callable[[Chunk], Array], out: Array, most: int) -> Array:
         return lax.dynamic_update_slice_in_dim(out, function(chunk), chunk.start, 0)
 
     return fold_chunks(body, out, len(out), most)
-
-
-def _rank_sum(terms: Array) -> Array:
-    """The sum over the last axis, in a form that XLA fuses with the gathers.
-
-    On the CPU it hands a plain sum to a library, which takes several times as long on short rows.
-    """
-    return lax.reduce(terms, np.zeros((), terms.dtype), lambda a, b: a - (-b), (terms.ndim - 1,))
 
 
 def _owners(counts: Array, total: int) -> Array:

@@ -1,11 +1,10 @@
 """From the shards of a tensor to a schedule on their devices."""
 
 import dataclasses
-import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmttkrp._checks import check_norm
@@ -14,10 +13,10 @@ from jaxmttkrp._formats.entries import Entries, digest
 from jaxmttkrp._formats.hybrid import CSF, Format, partition
 from jaxmttkrp._schedule.blocks import pack_blocks
 from jaxmttkrp._schedule.costs import Profile
-from jaxmttkrp._schedule.layout import Core, Keys, Pass, Schedule, filler, scaled_norm
+from jaxmttkrp._schedule.layout import Core, Keys, Pass, Schedule, Segments, scaled_norm
 from jaxmttkrp._schedule.merging import merge_modes, pack_dense, plan_merge, separate
-from jaxmttkrp._schedule.packing import assign_rows, lengthened, narrow
-from jaxmttkrp._schedule.segments import pack_segments, plan_segments
+from jaxmttkrp._schedule.packing import assign_rows, narrow
+from jaxmttkrp._schedule.segments import segment_parts
 from jaxmttkrp._schedule.team import Team
 from jaxmttkrp._threads import map_ahead, map_chunks
 
@@ -59,7 +58,7 @@ class Builder:
             for i, shard in enumerate(shards)
         ]
         if len(lengths) < len(shape):
-            fibers = np.array(lengths[::-1])
+            fibers = np.array(lengths[::-1]) if len(lengths) == 2 else self._fibers(shards)
         return Schedule(
             _core=self._core(shards, fibers, variable, plan.dense),
             _merges=tuple(core for _, _, core in merged),
@@ -97,79 +96,82 @@ class Builder:
         length = int(self.team.largest([len(key[0]) for key in keys]))
         shape = (*(shards[0].shape[mode] for mode in group), length)
         ones = [
-            Entries([*key, np.arange(len(key[0]), dtype=np.int32)], np.ones(len(key[0])), shape)
-            for key in keys
+            Entries([*key, np.arange(len(key[0]))], np.ones(len(key[0])), shape) for key in keys
         ]
-        values = [self._values(shard) for shard in ones]
         orders = [(m, *(k for k in range(len(shape)) if k != m)) for m in range(len(group))]
-        passes = self._passes(ones, orders, values)
+        passes = self._passes([self._slots(shard, False) for shard in ones], orders)
         tables = [Keys({m: narrow(c, shape[m]) for m, c in enumerate(key)}) for key in keys]
         passes.append(self._whole(tables))
-        core = Core(tuple(passes), None, None, shape, self.backend, self.profile.chunk_bytes)
-        return list(numbers), length, core
+        return list(numbers), length, self._assembled(passes, shape)
 
     def _core(
         self, shards: Sequence[Entries], fibers: np.ndarray, variable: bool, dense: bool
     ) -> Core:
         shape = shards[0].shape
-        values = [None if variable else self._values(shard) for shard in shards]
+        slots = [self._slots(shard, variable) for shard in shards]
         if dense:
-            pairs = list(zip(shards, values, strict=True))
-            passes = [self._whole([pack_dense(s, mode, v) for s, v in pairs]) for mode in (0, 1)]
+            passes = [self._whole([pack_dense(shard, mode) for shard in slots]) for mode in (0, 1)]
         else:
-            orders = [mode_order(mode, shape, fibers) for mode in range(len(shape))]
-            passes = self._passes(shards, orders, values)
-        held = coords = None
-        if variable:
-            held = self.team.place([shard.values.astype(self.dtype) for shard in shards])
-            coords = self.team.place(
-                [{m: narrow(c, shape[m]) for m, c in enumerate(shard.columns)} for shard in shards]
-            )
-        return Core(tuple(passes), held, coords, shape, self.backend, self.profile.chunk_bytes)
+            passes = self._passes(slots, [mode_order(m, shape, fibers) for m in range(len(shape))])
+        core = self._assembled(passes, shape)
+        if not variable:
+            return core
+        values = self.team.place([shard.values.astype(self.dtype) for shard in shards])
+        coords = self.team.place([dict(enumerate(shard.columns)) for shard in slots])
+        return dataclasses.replace(core, values=values, coords=coords)
 
-    def _values(self, shard: Entries) -> np.ndarray:
-        """The values and then the filler. Adding zero turns a stored -0.0 into 0.0."""
-        values = np.empty(len(shard.values) + 1, self.dtype)
-        np.add(shard.values, 0, out=values[:-1], dtype=self.dtype)
-        values[-1] = filler(self.dtype)
-        return values
+    def _assembled(self, passes: Sequence[Pass], shape: tuple[int, ...]) -> Core:
+        sizes = self.profile.chunk_bytes, self.profile.vector_bytes
+        return Core(tuple(passes), None, None, shape, self.backend, *sizes)
+
+    def _slots(self, shard: Entries, variable: bool) -> Entries:
+        """The entries as parts hold them: with their positions in place of variable values."""
+        columns = [narrow(*pair) for pair in zip(shard.columns, shard.shape, strict=True)]
+        if variable:
+            return Entries(columns, np.arange(len(shard.values), dtype=np.int32), shard.shape)
+        # Adding zero turns a stored -0.0, which would be taken for padding, into 0.0.
+        return Entries(columns, np.add(shard.values, 0, dtype=self.dtype), shard.shape)
 
     def _whole(self, parts: Sequence[Any]) -> Pass:
         none = np.zeros(0, dtype=np.int32)
         return self.team.place([Pass((part,), none, none) for part in parts])
 
-    def _passes(
-        self,
-        shards: Sequence[Entries],
-        orders: Sequence[tuple[int, ...]],
-        values: Sequence[np.ndarray | None],
-    ) -> list[Pass]:
+    def _passes(self, shards: Sequence[Entries], orders: Sequence[tuple[int, ...]]) -> list[Pass]:
         """A pass for each order of the modes. One is sorted while the one before is packed."""
         forests = map_ahead(lambda modes: [build_csf(shard, modes) for shard in shards], orders)
-        return [self._pass(next(forests), shards[0].shape, values) for _ in orders]
+        return [self._pass(next(forests), shards[0].shape) for _ in orders]
 
-    def _pass(
-        self, trees: Sequence[Csf], shape: tuple[int, ...], values: Sequence[np.ndarray | None]
-    ) -> Pass:
-        """One mode's pass: the slices that the back end takes as blocks, the rest as segments."""
-        alone = self.backend == "xla"
-        if alone or self.backend == "numpy":
-            blocked = [np.full(len(csf.slice_ptr) - 1, not alone) for csf in trees]
-        else:
-            blocked = [partition(csf, self.format.name) == CSF for csf in trees]
-        rest = [~slices for slices in blocked]
-        plan = plan_segments(trees, rest, shape, self.format, self.profile, self.team, alone=alone)
-
-        passes, length = [], shape[trees[0].modes[0]]
-        for csf, slices, held in zip(trees, blocked, values, strict=True):
-            parts: list[Any] = [] if alone else [pack_blocks(csf, slices, self.format, shape, held)]
-            parts += pack_segments(csf, ~slices, plan, shape, held)
-            aligned, parts = parts[: bool(plan.aligned)], parts[bool(plan.aligned) :]
-            rows, *folds = assign_rows([part.rows for part in parts], csf.slice_rows, length)
-            parts = [dataclasses.replace(p, rows=r) for p, r in zip(parts, rows, strict=True)]
-            to_output = functools.partial(lengthened, length=length + len(folds[0]))
-            passes.append((jax.tree.map(to_output, aligned) + parts, folds))
-        used = self.team.largest([[len(part.rows) for part in parts] for parts, _ in passes])
+    def _pass(self, trees: Sequence[Csf], shape: tuple[int, ...]) -> Pass:
+        """One mode's pass, with the parts that some shard has a use for."""
+        passes: list[Any] = [
+            _with_rows(parts, csf, shape[csf.modes[0]])
+            for parts, csf in zip(self._parts(trees, shape), trees, strict=True)
+        ]
+        used = self.team.largest([[len(part.rows) for part in one.parts] for one in passes])
         return self.team.place(
-            [Pass(tuple(parts[i] for i in np.flatnonzero(used)), *folds) for parts, folds in passes]
+            [dataclasses.replace(p, parts=tuple(itertools.compress(p.parts, used))) for p in passes]
         )
+
+    def _parts(self, trees: Sequence[Csf], shape: tuple[int, ...]) -> list[list[Any]]:
+        """Each shard's parts: blocks for the slices that the back end takes so, then segments."""
+        every = [np.ones(len(csf.slice_ptr) - 1, dtype=bool) for csf in trees]
+        if self.backend == "numpy":
+            return [
+                [pack_blocks(*pair, self.format, shape)] for pair in zip(trees, every, strict=True)
+            ]
+        alone = self.backend == "xla"
+        rest = every if alone else [partition(csf, self.format.name) != CSF for csf in trees]
+        parts = segment_parts(trees, rest, shape, self.format, self.profile, self.team, alone=alone)
+        return [
+            segments if alone else [pack_blocks(csf, ~slices, self.format, shape), *segments]
+            for csf, slices, segments in zip(trees, rest, parts, strict=True)
+        ]
+
+
+def _with_rows(parts: Sequence[Any], csf: Csf, length: int) -> Pass:
+    """A pass of parts whose `rows` are still numbers of slices, but for an aligned one's."""
+    aligned = [part for part in parts if isinstance(part, Segments) and part.aligned]
+    others = parts[len(aligned) :]
+    rows, *folds = assign_rows([part.rows for part in others], csf.slice_rows, length)
+    placed = (dataclasses.replace(part, rows=r) for part, r in zip(others, rows, strict=True))
+    return Pass((*aligned, *placed), *folds)

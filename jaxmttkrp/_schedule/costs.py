@@ -23,21 +23,20 @@ class Profile:
     cell: float  # per entry of a dense matrix product
     kernel: float  # to launch a kernel, and a share of compiling it, per gather in its body
     widths: tuple[int, ...]  # powers of two up to WIDEST
-    least_gathers: int  # a kernel with fewer gathers per segment is not vectorised
     aligns: bool  # whether a pass may start with an aligned part
     merges: bool  # whether modes may be merged
     chunk_bytes: int
+    vector_bytes: int
 
     def row(self, length: float) -> float:
-        """The cost of a row from a factor of this length; caches give out from 2^15 to 2^20."""
-        far = min(max((math.log2(max(length, 1)) - 15) / 5, 0), 1)
+        """The cost of a row from a factor of this length; caches give out from 2^12 to 2^19."""
+        far = min(max((math.log2(max(length, 1)) - 12) / 7, 0), 1) ** 2
         return self.gather + far * (self.far_gather - self.gather)
 
-    def slots(self, width: int, own: int, shared: int, fixed: float) -> float:
+    def slots(self, width: int, own: int, fixed: float) -> float:
         """The cost of a segment that reads `own` rows per slot, besides a `fixed` cost."""
-        scalar = width * own + shared < self.least_gathers
         gather = self.gather * (self.spill if width * own > 8 else 1)
-        return (fixed + width * own * gather) * (3 if scalar else 1)
+        return fixed + width * own * gather
 
     def launch(self, gathers: int, nnz: int) -> float:
         """The cost of one more kernel. It grows with the tensor, so that compiling stays short."""
@@ -45,18 +44,18 @@ class Profile:
 
 
 CPU = Profile(
-    gather=2.0,
+    gather=1.4,
     far_gather=10.0,
-    spill=1.3,
+    spill=1.5,
     segment=10.0,
     clear=5.0,
     cell=0.6,
     kernel=12000.0,
     widths=(1, 2, 4, 8, 16),
-    least_gathers=3,
     aligns=True,
     merges=True,
     chunk_bytes=1 << 20,
+    vector_bytes=32,
 )
 # Not measured. It keeps to HB-CSF as published, and takes an atomic add to cost several loads.
 ACCELERATOR = Profile(
@@ -68,10 +67,10 @@ ACCELERATOR = Profile(
     cell=math.inf,
     kernel=4000.0,
     widths=(1, 2, 4, 8, 16),
-    least_gathers=1,
     aligns=False,
     merges=False,
     chunk_bytes=1 << 28,
+    vector_bytes=0,
 )
 
 
@@ -132,7 +131,7 @@ def best_cut(
     """
     nnz, fixed = int(counts @ _LENGTHS), profile.segment + sum(map(profile.row, shared))
     widths = tuple(width for width in profile.widths if limit is None or width <= limit)
-    segment = tuple(profile.slots(width, len(own), len(shared), fixed) for width in widths)
+    segment = tuple(profile.slots(width, len(own), fixed) for width in widths)
     cuts, kinds, per_run = _cuts(widths, segment, taken)
     launch = np.array([profile.launch(width * len(own), nnz) for width in widths])
     numbers = per_run @ counts
@@ -153,7 +152,7 @@ def best_loose_cut(
         cost, cut = best_cut(counts, own, (), profile, limit, aligned)
         if aligned:
             # Its sums are stored in place of the zeros that the output otherwise starts from.
-            cost += rows * (profile.slots(aligned, len(own), 0, 0) - profile.clear)
+            cost += rows * (profile.slots(aligned, len(own), 0) - profile.clear)
             # It is also one more kernel for each mode to compile, and must clearly repay that.
             cost += 2 * profile.launch(aligned * len(own), int(counts @ _LENGTHS))
         options.append((cost, aligned, cut))
@@ -187,3 +186,20 @@ def pass_estimate(
     loose = nnz * (per_slot + shared) + rows * (per_run + 2 * shared)
     factored = nnz * (per_slot + shared / WIDEST) + fibers * (per_run + shared)
     return min(loose, factored) + profile.kernel * 8
+
+
+def dense_estimate(rows: float, columns: float, profile: Profile) -> float:
+    """About what a pass over a dense matrix costs."""
+    return rows * columns * profile.cell + profile.kernel * 8
+
+
+def merge_estimate(keys: float, lengths: Sequence[float], profile: Profile) -> float:
+    """About what it costs to make the factor of merged modes, and to undo their merging."""
+    if len(lengths) == 1:
+        return 0.0
+    # Two temporaries have a row per key, and what one core has just written is far from the next.
+    cost = keys * (2 * profile.far_gather + profile.segment + sum(map(profile.row, lengths)))
+    for mode, length in enumerate(lengths):
+        others = [*lengths[:mode], *lengths[mode + 1 :]]
+        cost += pass_estimate(keys, keys, min(length, keys), keys, others, profile)
+    return cost

@@ -36,7 +36,8 @@ class Segments:
     COO and CSL segments share no index, and B-CSF segments share those of their fiber. An unused
     slot repeats the indices of its segment's last nonzero, so it reads no unrelated factor row.
 
-    In an aligned part segment i belongs to row i, or to none, so its sums need no scatter.
+    An aligned part has a segment per output row. Segment i belongs to row i, or to none, so its
+    sums need no scatter.
     """
 
     rows: Array  # (segments,)
@@ -105,6 +106,7 @@ class Core:
     shape: tuple[int, ...] = static()
     backend: str = static()
     chunk_bytes: int = static()  # the size that a kernel keeps its temporaries to
+    vector_bytes: int = static()  # of a register, or 0 where kernels need not fill whole ones
 
 
 @jax.tree_util.register_dataclass

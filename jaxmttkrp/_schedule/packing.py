@@ -1,4 +1,4 @@
-"""What every kind of part needs: narrow index types, slot values, and pieces of heavy slices."""
+"""What every kind of part needs: narrow index types, slot contents, and pieces of heavy slices."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,7 @@ def index_type(length: int) -> type[np.unsignedinteger]:
 
 def narrow(indices: np.ndarray, length: int) -> np.ndarray:
     """Indices into a mode of this length, in its `index_type`."""
-    return indices.astype(index_type(length))
+    return indices.astype(index_type(length), copy=False)
 
 
 def lengthened(array: np.ndarray, length: int) -> np.ndarray:
@@ -29,18 +29,9 @@ def lengthened(array: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([array, padding])
 
 
-def slot_values(
-    positions: np.ndarray, values: np.ndarray | None
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """A part's `values` and `positions`, from the tensor's values or `None` if they vary.
-
-    `values` ends with the filler, which position -1 picks.
-    """
-    return (
-        (None, positions.astype(np.int32, copy=False))
-        if values is None
-        else (values[positions], None)
-    )
+def slot_fields(held: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """A part's `values` and `positions`, from what its slots hold: floats, or else positions."""
+    return (held, None) if held.dtype.kind == "f" else (None, held)
 
 
 def assign_rows(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +11,9 @@ from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._schedule.costs import WIDEST, Cut, Profile, best_cut, best_loose_cut, tally
 from jaxmttkrp._schedule.layout import Segments
-from jaxmttkrp._schedule.packing import index_type, narrow
+from jaxmttkrp._schedule.runs import Runs, Source
 from jaxmttkrp._schedule.team import Team
-from jaxmttkrp._sorting import cut_runs, pointers
-from jaxmttkrp._threads import map_chunks
+from jaxmttkrp._sorting import pointers, run_flags
 
 
 class SegmentPlan(NamedTuple):
@@ -33,7 +32,7 @@ class SegmentPlan(NamedTuple):
     loose: Cut
 
 
-def plan_segments(
+def segment_parts(
     trees: Sequence[Csf],
     chosen: Sequence[np.ndarray],
     shape: tuple[int, ...],
@@ -42,8 +41,11 @@ def plan_segments(
     team: Team,
     *,
     alone: bool,
-) -> SegmentPlan:
-    """The cheapest way to cut the `chosen` slices of each shard's tree.
+) -> list[list[Segments]]:
+    """The `chosen` slices of each shard's tree, in the cheapest layout that all shards share.
+
+    Parts may be empty, and their `rows` are numbers of slices. An aligned part comes first, and
+    has its final rows.
 
     `alone` says that the back end has no blocks, so that fibers too must become segments. HB-CSF
     sends a slice to B-CSF for one long fiber, though on skewed data most of its fibers are too
@@ -58,117 +60,83 @@ def plan_segments(
     if not alone or format.name != "hb-csf":
         profile = dataclasses.replace(profile, aligns=False)
 
-    tallies = []
-    for csf, slices in zip(trees, chosen, strict=True):
-        whole = csf.slice_lengths * slices
-        options: list[tuple[np.ndarray, np.ndarray]] = []
-        fiber_slices, _, lengths = _long_fibers(csf, slices, candidates[0])
-        for shortest in candidates:
-            # Each candidate takes a subset of the fibers that the one before it does.
-            long = lengths >= shortest
-            if options and long.all():
-                options.append(options[-1])
-                continue
-            fiber_slices, lengths = fiber_slices[long], lengths[long]
-            options.append((tally(lengths), tally(_without(whole, fiber_slices, lengths))))
-        tallies.append(options)
-
+    shards = [
+        _Shard(csf, csf.slice_lengths * slices, _fibers(csf, slices, candidates[0]))
+        for csf, slices in zip(trees, chosen, strict=True)
+    ]
+    tallies = team.largest([shard.tallies(candidates) for shard in shards])
     rows, *inputs = (shape[mode] for mode in modes)
     widest = 1 if format.name == "coo" else None
     plans = []
-    for shortest, (long, rest) in zip(candidates, team.largest(tallies), strict=True):
+    for shortest, (long, rest) in zip(candidates, tallies, strict=True):
         cost, fibers = best_cut(long, inputs[-1:], inputs[:-1], profile, format.fiber_threshold)
         more, aligned, loose = best_loose_cut(rest, rows, inputs, profile, widest)
         plans.append((cost + more, SegmentPlan(shortest, fibers, aligned, loose)))
-    return min(plans, key=lambda option: option[0])[1]
+    _, plan = min(plans, key=lambda option: option[0])
+    return [shard.pack(plan, rows) for shard in shards]
 
 
-def pack_segments(
-    csf: Csf,
-    chosen: np.ndarray,
-    plan: SegmentPlan,
-    shape: tuple[int, ...],
-    values: np.ndarray | None,
-) -> list[Segments]:
-    """The `chosen` slices as parts, some maybe empty, whose `rows` are numbers of slices.
+class _Shard(NamedTuple):
+    """A tree, its slices' lengths (0 if not chosen), and the fibers that a plan might factor."""
 
-    An aligned part comes first, and has its final rows; it is empty if no nonzero is loose.
-    """
-    fiber_slices, fiber_starts, lengths = _long_fibers(csf, chosen, plan.shortest)
-    loose = _without(csf.slice_lengths * chosen, fiber_slices, lengths)
-    members = None
-    if len(lengths) or not chosen.all():
-        edges = np.zeros(len(csf.positions) + 1, dtype=np.int8)
-        edges[fiber_starts] = 1
-        edges[fiber_starts + lengths] -= 1
-        factored = np.cumsum(edges[:-1], dtype=np.int8).view(bool)
-        members = np.flatnonzero(np.repeat(chosen, csf.slice_lengths) & ~factored).astype(np.int32)
-    starts = pointers(loose)[:-1]
+    csf: Csf
+    lengths: np.ndarray
+    fibers: Runs
 
-    def pack(
-        rows: np.ndarray, first: np.ndarray, used: np.ndarray, width: int, fibers: bool
-    ) -> Segments:
-        shared = {m: narrow(csf.indices[m][first], shape[m]) for m in csf.modes[1:-1] if fibers}
-        own = {
-            mode: np.empty((len(rows), width), index_type(shape[mode]))
-            for mode in csf.modes[1:]
-            if mode not in shared
-        }
-        held = np.empty((len(rows), width), np.int32 if values is None else values.dtype)
-        slots = np.arange(width)[:, None]
+    def tallies(self, candidates: Sequence[float]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each least length, the tallies of the fibers that reach it and of what they leave."""
+        # Only the slices with such fibers differ between the candidates.
+        first = run_flags([self.fibers.owners])
+        whole = self.lengths[self.fibers.owners[first]]
+        fibers = self.fibers._replace(owners=np.cumsum(first) - 1)
+        untouched, long = tally(self.lengths) - tally(whole), tally(fibers.lengths)
+        options = []
+        for shortest in candidates:
+            fibers = fibers.where(fibers.lengths >= shortest)
+            rest = untouched + tally(whole - fibers.totals(len(whole)))
+            options.append((long * (np.arange(len(long)) >= shortest), rest))
+        return options
 
-        def fill(part: slice) -> None:
-            # Slots run down the rows here, as NumPy is slow along a short last axis.
-            at = first[part] + np.minimum(slots, used[part] - 1)
-            at = at if fibers or members is None else members.take(at, mode="clip")
-            positions = np.where(slots < used[part], csf.positions.take(at, mode="clip"), -1)
-            held[part] = (positions if values is None else values.take(positions, mode="wrap")).T
-            for mode, indices in own.items():
-                indices[part] = csf.indices[mode].take(at, mode="clip").T
+    def pack(self, plan: SegmentPlan, rows: int) -> list[Segments]:
+        """The parts of a plan, for an output of this many rows."""
+        csf, fibers = self.csf, self.fibers.where(self.fibers.lengths >= plan.shortest)
+        loose = Source({mode: csf.indices[mode] for mode in csf.modes[1:]}, csf.values)
+        factored = loose._replace(shared=csf.modes[1:-1])
+        lengths = self.lengths - fibers.totals(len(self.lengths))
+        if lengths.sum() < len(csf.values):
+            kept = ~fibers.cover(len(csf.values))
+            if not self.lengths.all():
+                kept &= np.repeat(self.lengths > 0, csf.slice_lengths)
+            loose = loose.where(kept)
+        slices = Runs(np.arange(len(lengths)), pointers(lengths)[:-1], lengths)
 
-        map_chunks(fill, len(rows), width)
-        return Segments(rows, shared, own, *((None, held) if values is None else (held, None)))
-
-    def cut_up(
-        slices: np.ndarray, first: np.ndarray, sizes: np.ndarray, fibers: bool
-    ) -> Iterator[Segments]:
-        cut = plan.fibers if fibers else plan.loose
-        wide = cut.wide_share(sizes)
-        run, offset = cut_runs(wide, cut.wide)
-        yield pack(slices[run], first[run] + offset, wide[run] - offset, cut.wide, fibers)
-        run, offset = cut_runs(sizes - wide, cut.narrow)
-        offset += wide[run]
-        yield pack(slices[run], first[run] + offset, sizes[run] - offset, cut.narrow, fibers)
-
-    parts = []
-    if plan.aligned:
-        filled = np.flatnonzero(loose)
-        places, length = csf.slice_rows[filled], shape[csf.modes[0]] if len(filled) else 0
-        rows, (first, used) = np.full(length, -1, np.int32), np.zeros((2, length), np.int64)
-        rows[places], first[places], used[places] = places, starts[filled], loose[filled]
-        parts.append(
-            dataclasses.replace(pack(rows, first, used, plan.aligned, False), aligned=True)
-        )
-    rest = np.flatnonzero(loose > plan.aligned)
-    parts += cut_up(fiber_slices, fiber_starts, lengths, True)
-    parts += cut_up(rest, starts[rest] + plan.aligned, loose[rest] - plan.aligned, False)
-    return parts
+        parts = []
+        if plan.aligned:
+            parts.append(_aligned(loose, slices, csf.slice_rows, rows, plan.aligned))
+            slices = slices.after(np.minimum(lengths, plan.aligned))
+        for source, runs, cut in ((factored, fibers, plan.fibers), (loose, slices, plan.loose)):
+            wide = cut.wide_share(runs.lengths)
+            parts.append(source.pack(runs._replace(lengths=wide).cut(cut.wide), cut.wide))
+            parts.append(source.pack(runs.after(wide).cut(cut.narrow), cut.narrow))
+        return parts
 
 
-def _long_fibers(
-    csf: Csf, chosen: np.ndarray, shortest: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The slice, first nonzero and length of the chosen slices' fibers of `shortest` or more."""
-    fibers = np.zeros(0, dtype=np.intp)
-    if shortest < math.inf:
-        fibers = np.flatnonzero(csf.fiber_lengths >= shortest)
-    slices = np.searchsorted(csf.slice_ptr, fibers, side="right") - 1
-    fibers, slices = fibers[chosen[slices]], slices[chosen[slices]]
-    return slices, csf.fiber_ptr[fibers], csf.fiber_ptr[fibers + 1] - csf.fiber_ptr[fibers]
+def _aligned(
+    source: Source, slices: Runs, slice_rows: np.ndarray, length: int, width: int
+) -> Segments:
+    """The first nonzeros of each slice at the place of its row. It is empty if there are none."""
+    filled = slices.where(slices.lengths > 0)
+    places, length = slice_rows[filled.owners], length if len(filled.owners) else 0
+    rows, (starts, lengths) = np.full(length, -1, np.int32), np.zeros((2, length), np.int64)
+    rows[places], starts[places], lengths[places] = places, filled.starts, filled.lengths
+    return dataclasses.replace(source.pack(Runs(rows, starts, lengths), width), aligned=True)
 
 
-def _without(totals: np.ndarray, slices: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Each slice's total, less the lengths of its fibers among these."""
-    if len(slices) == 0:
-        return totals
-    return totals - np.bincount(slices, lengths, len(totals)).astype(np.int64)
+def _fibers(csf: Csf, chosen: np.ndarray, shortest: float) -> Runs:
+    """The chosen slices' fibers of `shortest` nonzeros or more."""
+    if shortest == math.inf:
+        return Runs(*np.zeros((3, 0), np.intp))
+    places = np.flatnonzero(csf.fiber_lengths >= shortest).astype(csf.slice_ptr.dtype)
+    owners = np.searchsorted(csf.slice_ptr, places, side="right") - 1
+    fibers = Runs(owners, csf.fiber_ptr.take(places), csf.fiber_lengths.take(places))
+    return fibers if chosen.all() else fibers.where(chosen[owners])

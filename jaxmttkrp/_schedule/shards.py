@@ -10,7 +10,7 @@ from jaxmttkrp._formats.entries import Entries
 from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._processes import Processes
 from jaxmttkrp._schedule.team import Team
-from jaxmttkrp._sorting import lex_order, pointers
+from jaxmttkrp._sorting import lex_sort, pointers
 from jaxmttkrp._tensor import coalesce
 
 # The sample sort gives a process at most one part in this many more than its share.
@@ -91,7 +91,7 @@ def _sample_cuts(
     coords = records["coords"]
     stride = -(-given.sum() // (_OVERSAMPLING * processes.count**2))
     sample = processes.concatenate(coords[::stride])
-    sample = sample[lex_order(list(sample.T), shape)]
+    sample = sample[lex_sort(list(sample.T), shape)[0]]
     splitters = sample[firsts[1:-1] * len(sample) // firsts[-1]].tolist()
     cuts = [bisect.bisect_left(coords, first, key=np.ndarray.tolist) for first in splitters]
     return np.array([0, *cuts, len(records)])

@@ -18,7 +18,7 @@ def slice_cost(fibers, group, order):
 def test_words_and_operations(seed):
     grouping = {"coo": lambda _: "coo", "csf": lambda _: "b-csf", "hb-csf": group_of}
     for csf, slices in trees(seed):
-        costs, order, nnz = format_costs(csf), len(csf.modes), len(csf.positions)
+        costs, order, nnz = format_costs(csf), len(csf.modes), len(csf.values)
         for format, group in grouping.items():
             each = [slice_cost(fibers, group(fibers), order) for fibers in slices.values()]
             assert costs[format] == tuple(map(sum, zip(*each, strict=True)))

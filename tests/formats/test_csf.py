@@ -21,8 +21,9 @@ def test_pointers_mark_the_slices_and_fibers(seed):
 def test_a_tree_holds_each_nonzero_once(seed):
     x = skewed(seed)
     for csf, _ in trees(seed):
-        assert sorted(csf.positions) == list(range(x.nnz))
-        np.testing.assert_array_equal(np.transpose(csf.indices), x.coords[csf.positions])
+        order = np.lexsort(csf.indices[::-1])
+        np.testing.assert_array_equal(np.transpose(csf.indices)[order], x.coords)
+        np.testing.assert_array_equal(csf.values[order], x.values)
 
 
 @seeds
