@@ -64,13 +64,16 @@ def _add_parts(core: Core, parts: list[Any], factors: xla.Factors, mode: int) ->
 
         out = add_blocks(out, parts[0], factors, interpret=core.backend == "pallas-interpret")
         parts = parts[1:]
-    sums = xla.Sums(out[:length], out[length:])
+    # Cutting the pieces off copies the output, and keeping them apart takes a second scatter.
+    apart = any(part.aligned for part in parts) or sum(len(p.rows) for p in parts) < 12 * length
+    sums = xla.Sums(out[:length], out[length:]) if apart else xla.Sums(out, out[:0])
     for part in parts:
         sums = xla.add_segments(sums, part, factors, core)
-    if len(folds.piece_bundles) == 0:
-        return sums.rows
-    bundles = jax.ops.segment_sum(sums.pieces, folds.piece_bundles, len(folds.bundle_rows))
-    return xla.add_rows(sums.rows, folds.bundle_rows, bundles)
+    out, pieces = sums if apart else (sums.rows[:length], sums.rows[length:])
+    if len(pieces) == 0:
+        return out
+    bundles = jax.ops.segment_sum(pieces, folds.piece_bundles, len(folds.bundle_rows))
+    return xla.add_rows(out, folds.bundle_rows, bundles)
 
 
 def sample_part(core: Core, part: Any, factors: xla.Factors, mode: int) -> Array:

@@ -73,10 +73,7 @@ def fold_chunks(body: Callable[[Carry, Chunk], Carry], out: Carry, count: int, m
 
 
 class Sums(NamedTuple):
-    """A pass's output, and apart from it the rows past its end, which sum pieces of heavy slices.
-
-    In one array, the output would have to be copied out.
-    """
+    """A pass's first rows, and any later ones that sum pieces of heavy slices in another array."""
 
     rows: Array
     pieces: Array
