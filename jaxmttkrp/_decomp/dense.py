@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -109,6 +110,11 @@ def _inverse(xp: Any, matrix: Array) -> Array:
             return np.linalg.inv(matrix)
         except np.linalg.LinAlgError:
             return np.full_like(matrix, np.inf)
+    return _device_inverse(matrix)
+
+
+@functools.partial(jax.jit, inline=True)  # traced once for all the modes
+def _device_inverse(matrix: Array) -> Array:
     if len(matrix) > _LARGEST_ELIMINATION:
         return jnp.linalg.inv(matrix)
     return lax.platform_dependent(matrix, cpu=_eliminate, default=jnp.linalg.inv)

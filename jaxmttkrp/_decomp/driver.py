@@ -4,6 +4,7 @@ import contextlib
 import signal
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -85,6 +86,8 @@ def run(
     elif s.backend == "numpy":
         raise TypeError("the numpy back end cannot be traced; under jit, vmap or grad use xla")
 
+    if not traced and s.backend != "numpy" and s.mesh is None:
+        _prepare(method, name, rank, s, source, options)
     state = _on_backend(_begin, s)(method, name, rank, s, source, options)
     if not any(map(is_tracer, jax.tree.leaves((state, s, options)))):
         checkpoint = None
@@ -208,6 +211,24 @@ _JITTED: dict[Any, Any] = {
     _advance: jax.jit(_advance, static_argnums=(0, 1), donate_argnums=3),
     _answer: jax.jit(_answer, static_argnums=0),
 }
+
+
+_PREPARED: set[int] = set()
+
+
+def _prepare(
+    method: Method, name: str | None, rank: int, s: Schedule, source: Any, options: Any
+) -> None:
+    """Before a first run, trace the sweep while the start compiles. JAX keeps both results."""
+    leaves, tree = jax.tree.flatten((s, source, options))
+    kind = hash((method, name, rank, tree, *((leaf.shape, leaf.dtype) for leaf in leaves)))
+    if kind not in _PREPARED:
+        _PREPARED.add(kind)
+        begin = _JITTED[_begin].lower(method, name, rank, s, source, options)
+        with ThreadPoolExecutor(1) as pool:
+            compiled = pool.submit(begin.compile)
+            _JITTED[_advance].lower(method, _LONGEST_BURST, s, begin.out_info, options, np.int32(0))
+        compiled.result()
 
 
 def _on_backend(function: Callable[..., Any], s: Schedule) -> Callable[..., Any]:

@@ -41,8 +41,15 @@ def count_distinct(entries: Entries, modes: Sequence[int]) -> int:
 
     if cells <= 4 * count:
         seen = np.zeros(cells, dtype=bool)
-        sizes = [entries.shape[mode] for mode in modes]
-        map_chunks(lambda part: seen.put(np.ravel_multi_index(columns(part), sizes), True), count)
+
+        def mark(part: slice) -> None:
+            cell = np.zeros(part.stop - part.start, np.intp)
+            for mode, column in zip(modes, columns(part), strict=True):
+                cell *= entries.shape[mode]
+                cell += column
+            seen[cell] = True
+
+        map_chunks(mark, count)
         return int(np.count_nonzero(seen))
     if count == 0:
         return 0

@@ -4,15 +4,15 @@ Nothing here changes a result. `vector_bytes` is 0 for a device that needs no su
 """
 
 import math
-from collections.abc import Sequence
 
+import jax.numpy as jnp
 from jax import Array
 
 # LLVM unrolls a loop into scalar code if that takes fewer instructions than about this.
 _UNROLLED = 400
 _PER_GATHER = 3
-# A longer chain of dependent instructions is slower than the scalar code.
-_LONGEST_CHAIN = 14
+# A chain of more dependent instructions than this per vector is slower than the scalar code.
+_LONGEST_CHAIN = 9
 
 
 def whole_vectors(rank: int, itemsize: int, vector_bytes: int) -> int:
@@ -21,17 +21,14 @@ def whole_vectors(rank: int, itemsize: int, vector_bytes: int) -> int:
     return rank + -rank % lanes if 4 * rank > lanes else rank
 
 
-def ballasted(
-    terms: Sequence[Array], zeros: Sequence[Array], gathers: int, vector_bytes: int
-) -> list[Array]:
-    """The terms of a loop, after enough subtractions of zero to keep LLVM from unrolling it.
-
-    The zeros must come from data, or a compiler would remove them.
-    """
-    rank, lanes = terms[0].shape[-1], vector_bytes // terms[0].dtype.itemsize
+def ballasted(terms: list[Array], factor: Array, gathers: int, vector_bytes: int) -> list[Array]:
+    """The terms of a loop, after enough subtractions of zero to keep LLVM from unrolling it."""
+    rank, lanes = factor.shape[1], vector_bytes // factor.dtype.itemsize
     chain = math.ceil((_UNROLLED / rank - _PER_GATHER * gathers) / len(terms))
-    terms = list(terms)
-    if lanes and rank % lanes == 0 and chain <= _LONGEST_CHAIN * rank // (2 * lanes):
-        for _ in range(chain):
-            terms = [term - zero for term, zero in zip(terms, zeros, strict=True)]
+    if not lanes or rank % lanes or not 0 < chain <= _LONGEST_CHAIN * rank // lanes:
+        return terms
+    # No compiler can remove a zero whose sign it does not know.
+    zero = jnp.where(factor[0, 0] < 0, -0.0, 0.0).astype(factor.dtype)
+    for _ in range(chain):
+        terms = [term - zero for term in terms]
     return terms

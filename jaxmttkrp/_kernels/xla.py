@@ -93,8 +93,10 @@ def add_segments(sums: Sums, part: Segments, factors: Factors, core: Core) -> Su
         return sums._replace(rows=jnp.where(part.rows[:, None] < 0, 0, terms))
 
     def body(sums: Sums, chunk: Chunk) -> Sums:
-        repeated = jnp.arange(chunk.size, dtype=jnp.int32) < chunk.due - chunk.start
-        rows = jnp.where(repeated, -1, chunk.of(part.rows))
+        rows = chunk.of(part.rows)
+        if chunk.size < len(part.rows):
+            repeated = jnp.arange(chunk.size, dtype=jnp.int32) < chunk.due - chunk.start
+            rows = jnp.where(repeated, -1, rows)
         return sums.add(rows, _segment_sums(part, factors, chunk, core.vector_bytes))
 
     return fold_chunks(body, sums, len(part.rows), core.chunk_bytes // _row_bytes(sums.rows))
@@ -107,13 +109,12 @@ def _segment_sums(part: Segments, factors: Factors, chunk: Chunk, vector_bytes: 
     slots would write every gathered row to memory.
     """
     assert part.values is not None
-    values = [chunk.of(part.values, slot)[:, None] for slot in range(part.values.shape[1])]
     slots = [
-        row_product(factors, chunk.of_each(part.own, slot), value)
-        for slot, value in enumerate(values)
+        row_product(factors, chunk.of_each(part.own, slot), chunk.of(part.values, slot)[:, None])
+        for slot in range(part.values.shape[1])
     ]
     gathers = len(slots) * len(part.own) + len(part.shared)
-    slots = ballasted(slots, [value - value for value in values], gathers, vector_bytes)
+    slots = ballasted(slots, factors[min(part.own)], gathers, vector_bytes)
     return row_product(factors, chunk.of_each(part.shared), functools.reduce(operator.add, slots))
 
 
@@ -121,25 +122,27 @@ def multiply_dense(part: Dense, factor: Array) -> Array:
     """The matrix times `factor`. Where that is not finite, it spoils only the rows that use it."""
     matrix = part.values
     assert matrix is not None
+    panels = _panels(factor, matrix)
 
-    def product(left: Array, right: Array) -> Array:
-        return pairwise_sum(jnp.matmul(left, _panels(right, matrix), precision=EXACT))
+    def add_column(column: Array, sums: Array) -> Array:
+        entries = lax.dynamic_slice_in_dim(matrix, column, 1, 2, allow_negative_indices=False)
+        rows = lax.dynamic_slice_in_dim(panels, column, 1, 1, allow_negative_indices=False)
+        return sums + jnp.where(entries == 0, 0, entries * rows)
 
-    def with_care() -> Array:
-        finite = jnp.isfinite(factor)
-        reached = product((matrix != 0).astype(factor.dtype), (~finite).astype(factor.dtype))
-        return jnp.where(reached > 0, jnp.nan, product(matrix, jnp.where(finite, factor, 0)))
-
-    # Even times a zero, such an entry spoils its column, so one row shows if there is any.
-    result = product(matrix, factor)
-    return lax.cond(jnp.isfinite(result[0]).all(), lambda: result, with_care)
+    sums = jnp.matmul(matrix, panels, precision=EXACT)
+    # Even times a zero, such an entry spoils its whole column, so one row shows if there is any.
+    sums = lax.cond(
+        jnp.isfinite(sums[:, 0]).all(),
+        lambda: sums,
+        lambda: lax.fori_loop(0, matrix.shape[2], add_column, jnp.zeros_like(sums)),
+    )
+    return pairwise_sum(sums)
 
 
 def expand_keys(part: Keys, factors: Factors, vector_bytes: int) -> Array:
     """The rows of the Khatri-Rao product that the keys name."""
     rows = row_product(factors, part.indices)
-    zero = next(iter(part.indices.values()))[:, None].astype(rows.dtype) * 0
-    return ballasted([rows], [zero], len(part.indices), vector_bytes)[0]
+    return ballasted([rows], factors[0], len(part.indices), vector_bytes)[0]
 
 
 def sample_coords(coords: Mapping[int, Array], factors: Factors, chunk_bytes: int) -> Array:
