@@ -28,10 +28,18 @@ def test_is_sorted_and_runs_agree_with_python_on_every_short_list():
         assert run_pointers(columns).tolist() == [0, *itertools.accumulate(lengths)]
 
 
-def test_cut_runs_skips_empty_runs_and_leaves_no_empty_piece():
-    run, offset = cut_runs(np.array([5, 0, 2, 1]), 2)
-    assert (run.tolist(), offset.tolist()) == ([0, 0, 0, 2, 3], [0, 2, 4, 0, 0])
+def test_cut_runs_agrees_with_python_on_every_short_list():
+    for *lengths, width in itertools.product(range(5), range(5), range(5), range(1, 4)):
+        expected = [[i, at] for i, length in enumerate(lengths) for at in range(0, length, width)]
+        assert np.transpose(cut_runs(np.array(lengths), width)).tolist() == expected
 
 
 def test_pointers_do_not_wrap_in_32_bits():
     assert pointers(np.full(2, 2**31 - 1, np.int32)).tolist() == [0, 2**31 - 1, 2**32 - 2]
+
+
+def test_a_sort_that_is_long_enough_for_threads():
+    columns = list(np.random.default_rng(0).integers(0, 900, (2, 1_200_000), dtype=np.uint16))
+    order, in_order = lex_sort(columns, (900, 900))
+    np.testing.assert_array_equal(order, np.lexsort(columns[::-1]))
+    np.testing.assert_array_equal(in_order, np.array(columns)[:, order])

@@ -61,22 +61,27 @@ def plan_merge(
             return int(fibers[sum(modes) - sum(group)])
         return int(team.largest([count_distinct(shard, group) for shard in shards]))
 
-    def few_keys(group: Group) -> bool:
-        return len(group) == 1 or length(group) * _LEAST_NONZEROS_PER_KEY <= nnz
+    @functools.cache
+    def few_keys(run: Group) -> bool:
+        # A run has at least the keys of a shorter one, so most runs need no count.
+        if len(run) > 2 and not (few_keys(run[1:]) and few_keys(run[:-1])):
+            return False
+        return len(run) == 1 or length(tuple(sorted(run))) * _LEAST_NONZEROS_PER_KEY <= nnz
 
     def sparse(group: Group, groups: Groups) -> float:
         rows, others = min(length(group), nnz), [other for other in groups if other != group]
         estimates = []
         for leaf in others:
             shared = [length(other) for other in others if other != leaf]
-            runs = length(tuple(m for m in modes if m not in leaf)) if shared else nnz
-            estimates.append(pass_estimate(nnz, runs, rows, length(leaf), shared, profile))
+            above = length(tuple(m for m in modes if m not in leaf)) if shared else nnz
+            estimates.append(pass_estimate(nnz, above, rows, length(leaf), shared, profile))
         return min(estimates)
 
     plans = []
-    for groups in _groupings(len(shape)):
-        if not all(map(few_keys, sorted(groups, key=len, reverse=True))):
+    for runs in _groupings(len(shape)):
+        if not all(map(few_keys, runs)):
             continue
+        groups = tuple(tuple(sorted(run)) for run in runs)
         ends = sum(merge_estimate(length(g), [shape[m] for m in g], profile) for g in groups)
         # A group that wraps round the end of the sweep is entered twice.
         visits = [*groups, groups[0]] if modes[-1] in groups[0] else groups
@@ -91,7 +96,7 @@ def _groupings(order: int) -> Iterator[Groups]:
     """Every way to cut the cycle of a sweep's modes into two or more runs, the finest first."""
     for count in range(order, 1, -1):
         for cuts in itertools.combinations(range(1, order + 1), count):
-            wrapping = (*range(cuts[0]), *range(cuts[-1], order))
+            wrapping = (*range(cuts[-1], order), *range(cuts[0]))
             yield (wrapping, *(tuple(range(*ends)) for ends in itertools.pairwise(cuts)))
 
 

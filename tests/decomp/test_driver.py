@@ -30,6 +30,27 @@ def test_a_closed_over_tensor_and_a_traced_ridge():
     assert fit == pytest.approx(jm.cp_als(on_host(X), 2, max_iters=3, reg=0.5).fit, abs=1e-5)
 
 
+@pytest.mark.parametrize("double", [False, True])
+@pytest.mark.parametrize("committed", [False, True])
+def test_a_first_call_compiles_each_step_once(double, committed):
+    compiled = []
+
+    def listen(event, _, fun_name=None, **__):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(fun_name)
+
+    with jax.enable_x64(double):
+        s = jm.build_schedule(random_tensor((6, 11 + committed), 30))
+        s = jax.device_put(s, jax.devices()[0]) if committed else s
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            jm.cp_als(s, 2, max_iters=200, tol=0)
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+    steps = ["jit(_begin)", "jit(_advance)", "jit(_answer)"]
+    assert [name for name in compiled if name in steps] == steps
+
+
 def test_a_second_call_compiles_nothing(caplog):
     with jax.log_compiles():
         jm.cp_als(X, 7)

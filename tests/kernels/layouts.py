@@ -8,8 +8,8 @@ import jaxmttkrp as jm
 from jaxmttkrp._schedule.layout import Dense
 from tests.support import build, parts_of, profile, random_tensor
 
-MERGED = ("merged", "wrapped", "dense")
-LAYOUTS = ("two-widths", "chunked", "folded", "aligned", *MERGED)
+MERGED = ("merged", "wrapped", "dense", "three-groups")
+LAYOUTS = ("two-widths", "chunked", "folded", "folded-apart", "aligned", *MERGED)
 
 
 def with_lone_corners(x):
@@ -31,6 +31,11 @@ def paired_tensor(modes=(0, 1, 2, 3)):
 
 def laid_out(name, variable=False):
     """A tensor with lone corners, and its schedule in the layout `name`."""
+    if name == "three-groups":
+        x = with_lone_corners(random_tensor((200, 2, 3, 210), 1000, skew=1))
+        s = build(x, "xla", profile(widths=(2,)), variable=variable)
+        assert s._groups == ((0,), (1, 2), (3,))
+        return x, s
     if name in MERGED:
         x = with_lone_corners(paired_tensor((0, 3, 1, 2) if name == "wrapped" else (0, 1, 2, 3)))
         costs = profile(cell=1e-3 if name == "dense" else math.inf, widths=(2,))
@@ -44,9 +49,16 @@ def laid_out(name, variable=False):
     if name == "aligned":
         x = with_lone_corners(random_tensor((5, 40, 30), 4000, skew=3))
         costs = profile(merges=False, aligns=True, clear=1e6, widths=(1,))
-    s = build(x, "xla", costs, format="coo" if name == "folded" else "hb-csf", variable=variable)
+    if name == "folded-apart":
+        # One full slice among many short ones.
+        coords = np.vstack(
+            [np.argwhere(np.ones((1, 30, 20))), random_tensor((200, 30, 20), 300).coords]
+        )
+        x = with_lone_corners(jm.SparseTensor(coords, np.cos(np.arange(len(coords)))))
+    format = "coo" if name.startswith("folded") else "hb-csf"
+    s = build(x, "xla", costs, format=format, variable=variable)
     parts = parts_of(s, 0)
-    if name == "folded":
+    if name.startswith("folded"):
         assert len(s._core.passes[0].piece_bundles) > 1
     elif name == "aligned":
         assert all(one.parts[0].aligned for one in s._core.passes)

@@ -7,11 +7,14 @@ import pytest
 import jaxmttkrp as jm
 from jaxmttkrp._formats.hybrid import FORMATS
 from jaxmttkrp._schedule.costs import ACCELERATOR
+from jaxmttkrp._schedule.layout import Dense
 from tests.kernels.layouts import LAYOUTS, laid_out, with_lone_corners
 from tests.support import (
     assert_close,
     build,
     dense_mttkrp,
+    parts_of,
+    profile,
     random_factors,
     random_tensor,
     to_dense,
@@ -33,8 +36,8 @@ def check_every_mode(x, s, rank=3):
         assert_close(result, dense_mttkrp(dense, factors, mode))
 
 
-def check_that_corners_spoil_only_themselves(x, s):
-    factors, dense = random_factors(x.shape, 3), to_dense(x)
+def check_that_corners_spoil_only_themselves(x, s, rank=3):
+    factors, dense = random_factors(x.shape, rank), to_dense(x)
     spoiled = [factor.copy() for factor in factors]
     for factor in spoiled:
         factor[0], factor[-2], factor[-1] = np.inf, np.nan, np.nan
@@ -106,6 +109,23 @@ def test_each_layout_is_right_and_keeps_nan_and_inf_to_their_rows(name):
     x, s = laid_out(name)
     check_every_mode(x, s)
     check_that_corners_spoil_only_themselves(x, s)
+
+
+@pytest.mark.parametrize(("rank", "double"), [(2, False), (10, False), (24, False), (7, True)])
+@pytest.mark.parametrize("name", ["aligned", "merged"])
+def test_what_makes_a_rank_vectorise_changes_no_result(name, rank, double):
+    with jax.enable_x64(double):
+        x, s = laid_out(name)
+        check_every_mode(x, s, rank)
+        check_that_corners_spoil_only_themselves(x, s, rank)
+
+
+def test_an_infinite_factor_entry_stays_infinite_in_a_dense_product():
+    x = jm.as_tensor(np.array([[0, 2, 1], [3, 0, 1], [-1, 1, 1]]))
+    s = build(x, "xla", profile(cell=1e-3))
+    assert isinstance(parts_of(s)[0], Dense)
+    result = jm.mttkrp(s, [None, np.array([[np.inf, 1], [1, 1], [1, 1]])], 0)
+    assert result.tolist() == [[3, 3], [np.inf, 4], [-np.inf, 1]]
 
 
 def test_each_back_end_keeps_nan_and_inf_to_their_rows(backend):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
+from jaxmttkrp._kernels import sums
 from jaxmttkrp._schedule.layout import Dense
 from tests.support import build, parts_of, profile, random_tensor
 
@@ -72,3 +73,21 @@ def test_no_temporary_comes_near_nonzeros_times_rank(format):
         s = jm.build_schedule(x, format, "xla")
         compiled = jax.jit(jm.mttkrp, static_argnums=2).lower(s, factors, 0).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < x.nnz * rank * 4 / 4
+
+
+def test_a_heavy_slice_does_not_make_a_long_output_be_copied():
+    x, rank = random_tensor((400_000, 300, 300), 50_000, skew=20), 16
+    factors = [jax.ShapeDtypeStruct((length, rank), np.float32) for length in x.shape]
+    with jax.default_device(jax.devices("cpu")[0]):
+        s = jm.build_schedule(x, "coo", "xla")
+        compiled = jax.jit(jm.mttkrp, static_argnums=2).lower(s, factors, 0).compile()
+    assert len(s._core.passes[0].piece_bundles) > 1
+    assert compiled.memory_analysis().temp_size_in_bytes < x.shape[0] * rank * 4 / 4
+
+
+@pytest.mark.parametrize("rows", [5, 1_000_003])
+def test_the_total_of_a_matrix_does_not_drift_and_has_a_gradient(rows):
+    matrix = np.full((rows, 4), 0.1, np.float32)
+    value, gradient = jax.jit(jax.value_and_grad(lambda m: sums.total(m * m)))(matrix)
+    assert value == pytest.approx(0.04 * rows, rel=1e-5)
+    np.testing.assert_allclose(gradient, 2 * matrix, rtol=1e-6)

@@ -138,6 +138,22 @@ def test_only_hb_csf_on_xla_for_the_cpu_merges_modes(options):
     assert len(build(x, **({"profile": profile()} | options))._groups) == 4
 
 
+@pytest.mark.parametrize(
+    ("shape", "groups"),
+    [
+        ((900, 800, 700, 600), ((0,), (1,), (2,), (3,))),
+        ((4, 900, 800, 3), ((0, 3), (1,), (2,))),
+        ((3, 4, 5, 9000, 800), ((0, 1, 2), (3,), (4,))),
+        ((9000, 3, 4, 8000, 5, 6), ((0,), (1, 2), (3,), (4, 5))),
+    ],
+)
+def test_short_modes_that_follow_each_other_in_a_sweep_are_merged(shape, groups):
+    x = random_tensor(shape, 4000, skew=1)
+    s = build(x, profile=profile())
+    assert s._groups == groups
+    assert_holds_each_nonzero_once(x, s)
+
+
 def test_a_mode_of_two_billion_is_scheduled_without_allocating_its_length(backend):
     x = random_tensor((2 * 10**9, 3, 2 * 10**9), 600)
     tracemalloc.start()
