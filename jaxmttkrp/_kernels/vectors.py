@@ -6,7 +6,7 @@ Nothing here changes a result. `vector_bytes` is 0 for a device that needs no su
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 # LLVM unrolls a loop into scalar code if that takes fewer instructions than about this.
 _UNROLLED = 400
@@ -30,5 +30,5 @@ def ballasted(terms: list[Array], factor: Array, gathers: int, vector_bytes: int
     # No compiler can remove a zero whose sign it does not know.
     zero = jnp.where(factor[0, 0] < 0, -0.0, 0.0).astype(factor.dtype)
     for _ in range(chain):
-        terms = [term - zero for term in terms]
+        terms = [lax.sub(term, zero) for term in terms]
     return terms

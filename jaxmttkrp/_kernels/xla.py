@@ -16,16 +16,20 @@ from jaxmttkrp._schedule.layout import Blocks, Core, Dense, Keys, Segments
 Factors = Sequence[Any]
 Carry = TypeVar("Carry")
 
+_FIRST = np.int32(0)
+
 
 def take(array: Array, index: Array) -> Array:
     """Rows of `array`. The host has checked the indices, and XLA fuses only unchecked gathers."""
+    return _take(array, lax.expand_dims(index, [index.ndim]))
+
+
+def _take(array: Array, column: Array) -> Array:
+    """`take` of indices that have a last axis of length 1."""
     # Indexing would convert the indices first, which XLA hoists out of a sweep into memory.
-    axes = lax.GatherDimensionNumbers(
-        tuple(range(index.ndim, index.ndim + array.ndim - 1)), (0,), (0,)
-    )
-    return lax.gather(
-        array, index[..., None], axes, (1, *array.shape[1:]), mode="promise_in_bounds"
-    )
+    offsets = range(column.ndim - 1, column.ndim + array.ndim - 2)
+    axes = lax.GatherDimensionNumbers(tuple(offsets), (0,), (0,))
+    return lax.gather(array, column, axes, (1, *array.shape[1:]), mode="promise_in_bounds")
 
 
 def add_rows(out: Array, rows: Array, terms: Array) -> Array:
@@ -46,24 +50,25 @@ class Chunk(NamedTuple):
     due: Any
     size: int
 
-    def of(self, array: Array, slot: int | None = None) -> Array:
-        """This chunk of an array, or of one of its columns.
+    def of(self, array: Array) -> Array:
+        """This chunk of an array."""
+        return lax.dynamic_slice_in_dim(array, self.start, self.size, allow_negative_indices=False)
 
-        Each column is cut from the whole array, since XLA copies out a chunk that has many uses.
-        """
-        column = array if slot is None else array[:, slot]
-        return lax.dynamic_slice_in_dim(column, self.start, self.size, allow_negative_indices=False)
+    def of_each(self, arrays: Mapping[int, Array]) -> dict[int, Array]:
+        """This chunk of each mode's array."""
+        return {mode: self.of(array) for mode, array in arrays.items()}
 
-    def of_each(self, arrays: Mapping[int, Array], slot: int | None = None) -> dict[int, Array]:
-        """The same for each mode's array."""
-        return {mode: self.of(array, slot) for mode, array in arrays.items()}
+    def column(self, array: Array, slot: int) -> Array:
+        """This chunk of a column, cut from the whole: XLA copies out a chunk that has many uses."""
+        corner = self.start, np.int32(slot)
+        return lax.dynamic_slice(array, corner, (self.size, 1), allow_negative_indices=False)
 
 
 def fold_chunks(body: Callable[[Carry, Chunk], Carry], out: Carry, count: int, most: int) -> Carry:
     """`out = body(out, chunk)` for equal chunks of `count` items, of `most` items at most."""
     steps = -(-count // max(most, 1))
     if steps <= 1:
-        return body(out, Chunk(0, 0, count))
+        return body(out, Chunk(_FIRST, _FIRST, count))
     size = -(-count // steps)
 
     def step(number: Array, out: Carry) -> Carry:
@@ -89,7 +94,7 @@ class Sums(NamedTuple):
 def add_segments(sums: Sums, part: Segments, factors: Factors, core: Core) -> Sums:
     """Add each segment's sum to its row. An aligned part comes first, and replaces the output."""
     if part.aligned:
-        terms = _segment_sums(part, factors, Chunk(0, 0, len(part.rows)), core.vector_bytes)
+        terms = _segment_sums(part, factors, Chunk(_FIRST, _FIRST, len(part.rows)), core.vector_bytes)
         return sums._replace(rows=jnp.where(part.rows[:, None] < 0, 0, terms))
 
     def body(sums: Sums, chunk: Chunk) -> Sums:
@@ -109,13 +114,13 @@ def _segment_sums(part: Segments, factors: Factors, chunk: Chunk, vector_bytes: 
     slots would write every gathered row to memory.
     """
     assert part.values is not None
-    slots = [
-        row_product(factors, chunk.of_each(part.own, slot), chunk.of(part.values, slot)[:, None])
-        for slot in range(part.values.shape[1])
-    ]
+    slots = []
+    for slot in range(part.values.shape[1]):
+        rows = [_take(factors[m], chunk.column(index, slot)) for m, index in part.own.items()]
+        slots.append(functools.reduce(lax.mul, rows, chunk.column(part.values, slot)))
     gathers = len(slots) * len(part.own) + len(part.shared)
     slots = ballasted(slots, factors[min(part.own)], gathers, vector_bytes)
-    return row_product(factors, chunk.of_each(part.shared), functools.reduce(operator.add, slots))
+    return row_product(factors, chunk.of_each(part.shared), functools.reduce(lax.add, slots))
 
 
 def multiply_dense(part: Dense, factor: Array) -> Array:
