@@ -1,6 +1,7 @@
 """The one loop that runs every method: as a whole under a JAX transformation, else in bursts."""
 
 import contextlib
+import functools
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import SingleDeviceSharding
 
 from jaxmttkrp._api import checked_model
 from jaxmttkrp._checks import check_norm, checked_amount, checked_choice, checked_int
@@ -20,6 +22,7 @@ from jaxmttkrp._decomp.state import Method, State
 from jaxmttkrp._interop.libraries import is_tracer
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._kernels import ops
+from jaxmttkrp._kernels.vectors import widest_vectors
 from jaxmttkrp._memory import check_fits
 from jaxmttkrp._model import CPModel
 from jaxmttkrp._processes import Processes
@@ -205,12 +208,14 @@ def _answer(method: Method, s: Schedule, state: State) -> CPModel:
     )
 
 
-_JITTED: dict[Any, Any] = {
-    _begin: jax.jit(_begin, static_argnums=(0, 1, 2)),
+@functools.cache
+def _jitted(function: Callable[..., Any]) -> Any:
+    if function is not _advance:
+        return jax.jit(function, static_argnums=(0, 1, 2) if function is _begin else 0)
     # The old state's memory is reused: the system is slow to hand out fresh pages.
-    _advance: jax.jit(_advance, static_argnums=(0, 1), donate_argnums=3),
-    _answer: jax.jit(_answer, static_argnums=0),
-}
+    return jax.jit(
+        _advance, static_argnums=(0, 1), donate_argnums=3, compiler_options=widest_vectors()
+    )
 
 
 _PREPARED: set[int] = set()
@@ -219,20 +224,27 @@ _PREPARED: set[int] = set()
 def _prepare(
     method: Method, name: str | None, rank: int, s: Schedule, source: Any, options: Any
 ) -> None:
-    """Before a first run, trace the sweep while the start compiles. JAX keeps both results."""
+    """Before a first run, trace the sweep while the other steps compile. JAX keeps it all."""
     leaves, tree = jax.tree.flatten((s, source, options))
     kind = hash((method, name, rank, tree, *((leaf.shape, leaf.dtype) for leaf in leaves)))
     if kind not in _PREPARED:
         _PREPARED.add(kind)
-        begin = _JITTED[_begin].lower(method, name, rank, s, source, options)
+        advance = _jitted(_advance)
+        begin = _jitted(_begin).lower(method, name, rank, s, source, options)
+        # Arguments that are committed to a device commit the state, and JAX compiles that apart.
+        places = (leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
+        place = next((p for p in places if isinstance(p, SingleDeviceSharding)), None)
+        state = jax.tree.map(lambda leaf: leaf.update(sharding=place), begin.out_info)
         with ThreadPoolExecutor(1) as pool:
-            compiled = pool.submit(begin.compile)
-            _JITTED[_advance].lower(method, _LONGEST_BURST, s, begin.out_info, options, np.int32(0))
-        compiled.result()
+            jobs = [pool.submit(begin.compile)]
+            jobs.append(pool.submit(_jitted(_answer).lower(method, s, state).compile))
+            advance.lower(method, _LONGEST_BURST, s, state, options, np.int32(0))
+        for job in jobs:
+            job.result()
 
 
 def _on_backend(function: Callable[..., Any], s: Schedule) -> Callable[..., Any]:
-    return function if s.backend == "numpy" else _JITTED[function]
+    return function if s.backend == "numpy" else _jitted(function)
 
 
 def _checked_start(s: Schedule, init: Any, rank: int) -> CPModel:

@@ -4,7 +4,9 @@ Nothing here changes a result. `vector_bytes` is 0 for a device that needs no su
 """
 
 import math
+import os
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,6 +15,22 @@ _UNROLLED = 400
 _PER_GATHER = 3
 # A chain of more dependent instructions than this per vector is slower than the scalar code.
 _LONGEST_CHAIN = 9
+_WIDTH_OPTION = "xla_cpu_prefer_vector_width"
+
+
+def widest_vectors() -> dict[str, int]:
+    """Options for an outermost `jit` that let it use AVX-512, where XLA would stop at 256 bits.
+
+    There are none if the user has chosen a width, or if this XLA does not know the option.
+    """
+    if _WIDTH_OPTION in os.environ.get("XLA_FLAGS", ""):
+        return {}
+    options = {_WIDTH_OPTION: 512}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def whole_vectors(rank: int, itemsize: int, vector_bytes: int) -> int:

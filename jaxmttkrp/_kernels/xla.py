@@ -94,7 +94,8 @@ class Sums(NamedTuple):
 def add_segments(sums: Sums, part: Segments, factors: Factors, core: Core) -> Sums:
     """Add each segment's sum to its row. An aligned part comes first, and replaces the output."""
     if part.aligned:
-        terms = _segment_sums(part, factors, Chunk(_FIRST, _FIRST, len(part.rows)), core.vector_bytes)
+        whole = Chunk(_FIRST, _FIRST, len(part.rows))
+        terms = _segment_sums(part, factors, whole, core.vector_bytes)
         return sums._replace(rows=jnp.where(part.rows[:, None] < 0, 0, terms))
 
     def body(sums: Sums, chunk: Chunk) -> Sums:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
+from jaxmttkrp._kernels import vectors
 from tests.support import assert_close, on_host, random_factors, random_tensor
 
 X = random_tensor((9, 7, 8), 200)
@@ -32,23 +33,44 @@ def test_a_closed_over_tensor_and_a_traced_ridge():
 
 @pytest.mark.parametrize("double", [False, True])
 @pytest.mark.parametrize("committed", [False, True])
-def test_a_first_call_compiles_each_step_once(double, committed):
+@pytest.mark.parametrize("stage", ["jaxpr_to_mlir_module_duration", "backend_compile_duration"])
+def test_a_first_call_compiles_each_step_once(double, committed, stage):
     compiled = []
 
     def listen(event, _, fun_name=None, **__):
-        if event.endswith("backend_compile_duration"):
+        if event.endswith(stage):
             compiled.append(fun_name)
 
     with jax.enable_x64(double):
-        s = jm.build_schedule(random_tensor((6, 11 + committed), 30))
+        s = jm.build_schedule(random_tensor((6 + ("mlir" in stage), 11 + committed), 30))
         s = jax.device_put(s, jax.devices()[0]) if committed else s
         jax.monitoring.register_event_duration_secs_listener(listen)
         try:
             jm.cp_als(s, 2, max_iters=200, tol=0)
         finally:
             jax.monitoring.unregister_event_duration_listener(listen)
-    steps = ["jit(_begin)", "jit(_advance)", "jit(_answer)"]
+    steps = ["jit(_begin)", "jit(_answer)", "jit(_advance)"]
     assert [name for name in compiled if name in steps] == steps
+
+
+def test_a_sweep_asks_for_wide_vectors_only_where_it_may(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert vectors.widest_vectors() == {"xla_cpu_prefer_vector_width": 512}
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=128")
+    assert vectors.widest_vectors() == {}
+    monkeypatch.setattr(vectors, "_WIDTH_OPTION", "xla_option_that_was_removed")
+    assert vectors.widest_vectors() == {}
+
+
+def test_a_run_on_constants_works_inside_a_transformation():
+    s = jm.build_schedule(X)
+    fit = float(jm.cp_als(s, 2, max_iters=3).fit)
+
+    def scaled(factor):
+        return factor * jm.cp_als(s, 2, max_iters=3).fit
+
+    for result in (jax.grad(scaled)(1.0), jax.vmap(scaled)(np.ones(1))[0], jax.jit(scaled)(1.0)):
+        assert result == pytest.approx(fit, abs=1e-5)
 
 
 def test_a_second_call_compiles_nothing(caplog):
