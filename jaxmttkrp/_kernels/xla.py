@@ -60,7 +60,7 @@ class Chunk(NamedTuple):
 
     def column(self, array: Array, slot: int) -> Array:
         """This chunk of a column, cut from the whole: XLA copies out a chunk that has many uses."""
-        corner = self.start, np.int32(slot)
+        corner = self.start, self.start.dtype.type(slot)
         return lax.dynamic_slice(array, corner, (self.size, 1), allow_negative_indices=False)
 
 

@@ -161,3 +161,12 @@ def test_a_shape_whose_product_exceeds_64_bits(backend):
     for index, value in zip(x.coords, x.values, strict=True):
         expected[index[2]] += value * np.prod([factors[m][index[m]] for m in (0, 1, 3, 4)], axis=0)
     assert_close(jm.mttkrp(jm.build_schedule(x, backend=backend), factors, 2), expected)
+
+
+@pytest.mark.parametrize("variable", [False, True])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_in_float64(layout, variable):
+    with jax.enable_x64(True):
+        x, s = laid_out(layout, variable)
+        assert s.dtype == np.float64
+        check_every_mode(x, s)
