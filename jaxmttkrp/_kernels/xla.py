@@ -26,7 +26,10 @@ def take(array: Array, index: Array) -> Array:
 
 def _take(array: Array, column: Array) -> Array:
     """`take` of indices that have a last axis of length 1."""
-    # Indexing would convert the indices first, which XLA hoists out of a sweep into memory.
+    # Indexing would convert the whole index array, which XLA hoists out of a sweep into memory.
+    # XLA aborts if it has to gather from a sharded array with fewer than 32 bits.
+    if column.dtype.itemsize < 4:
+        column = lax.convert_element_type(column, np.uint32)
     offsets = range(column.ndim - 1, column.ndim + array.ndim - 2)
     axes = lax.GatherDimensionNumbers(tuple(offsets), (0,), (0,))
     return lax.gather(array, column, axes, (1, *array.shape[1:]), mode="promise_in_bounds")

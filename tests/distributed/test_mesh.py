@@ -16,6 +16,7 @@ from jaxmttkrp._kernels import ops
 from jaxmttkrp._schedule.layout import Blocks, Dense, Segments
 from tests import support
 from tests.distributed.support import heavy_slice_tensor
+from tests.kernels.layouts import LAYOUTS, laid_out
 from tests.support import assert_close, dense_model, dense_mttkrp, random_factors, to_dense
 
 X = heavy_slice_tensor()
@@ -114,6 +115,37 @@ def test_mttkrp_takes_batches_and_sharded_factors_and_gives_ordinary_arrays(buil
     expected = dense_mttkrp(to_dense(x), factors, 1)
     assert_close(out, [expected, 4 * expected])
     assert_close(out[0, jnp.array([2, 0])] @ jnp.ones(2), expected[[2, 0]].sum(axis=1))
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_schedule_without_a_mesh_takes_sharded_factors(layout):
+    x, s = laid_out(layout, variable=True)
+    factors = random_factors(x.shape, 4)
+
+    @jax.jit
+    def error_and_slopes(factors, values):
+        by_rows = NamedSharding(line(2), PartitionSpec("shards"))
+        factors = jax.lax.with_sharding_constraint(factors, by_rows)
+        return jax.value_and_grad(lambda f, v: jm.squared_error(s.with_values(v), f), (0, 1))(
+            factors, values
+        )
+
+    error, slopes = error_and_slopes(factors, x.values)
+    residual = dense_model(np.ones(4), factors) - to_dense(x)
+    assert_close(error, np.sum(residual**2))
+    assert_close(slopes[1], -2 * residual[tuple(x.coords.T)])
+    for mode, slope in enumerate(slopes[0]):
+        assert_close(slope, 2 * dense_mttkrp(residual, factors, mode))
+
+
+@pytest.mark.parametrize("solver", [jm.cp_als, jm.cp_apr, jm.cp_complete])
+def test_a_run_without_a_mesh_starts_from_sharded_factors(solver):
+    x = jm.as_tensor(np.random.default_rng(0).poisson(0.3, (8, 6, 40)))
+    start = [abs(factor) for factor in random_factors(x.shape, 3)]
+    sharded = jax.device_put(start, NamedSharding(line(2), PartitionSpec("shards")))
+    result = solver(jm.build_schedule(x), 3, max_iters=4, tol=0, init=sharded)
+    expected = on_host(solver, x, init=start)
+    assert_close(dense_model(*result.model), dense_model(*expected.model), 1e-3)
 
 
 def test_a_nonnegative_run_from_an_svd_start_under_jit(build):
