@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 import jaxmttkrp as jm
+from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._distributed.shards import local_shards
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._schedule.build import Builder
 from jaxmttkrp._schedule.costs import CPU
-from jaxmttkrp._schedule.shards import local_shards
-from jaxmttkrp._schedule.team import Team
 
 
 def random_tensor(shape, nnz, seed=0, skew=2.0):
@@ -61,11 +61,11 @@ def assert_close(actual, expected, tol=None):
 
 def build(x, backend="xla", profile=CPU, *, format="hb-csf", variable=False, merge=True, **limits):
     """A schedule for any profile and back end, whichever device is present."""
-    team = Team(on_host=backend == "numpy")
-    dtype = np.dtype(float if team.on_host else jax.dtypes.canonicalize_dtype(float))
+    placement = Placement(on_host=backend == "numpy")
+    dtype = np.dtype(float if placement.on_host else jax.dtypes.canonicalize_dtype(float))
     chosen = Format.checked(format, **({"fiber_threshold": 128, "block_size": 512} | limits))
-    builder = Builder(chosen, backend, dtype, profile, team)
-    return builder.schedule(local_shards(x, team), variable, merge)
+    builder = Builder(chosen, backend, dtype, profile, placement)
+    return builder.schedule(local_shards(x, placement), variable, merge)
 
 
 def profile(**changes):

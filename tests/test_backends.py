@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from jaxmttkrp import _backends
+from jaxmttkrp._backends import choice as _backends
 from jaxmttkrp._kernels import pallas
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -2,7 +2,7 @@ from importlib import resources
 
 import numpy as np
 
-from jaxmttkrp._example import load_example
+from jaxmttkrp._io.example import load_example
 
 
 def test_the_table_holds_the_flights_of_the_tensor_file():

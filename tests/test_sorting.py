@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from jaxmttkrp._sorting import cut_runs, is_sorted, lex_sort, pointers, run_pointers
+from jaxmttkrp._util.sorting import cut_runs, is_sorted, lex_sort, pointers, run_pointers
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 256, 257])

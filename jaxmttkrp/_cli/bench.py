@@ -15,13 +15,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmttkrp._api import build_schedule, mttkrp
-from jaxmttkrp._backends import BACKENDS
+from jaxmttkrp._backends.choice import BACKENDS
 from jaxmttkrp._cli import inputs, runtime
 from jaxmttkrp._cli.columns import aligned
 from jaxmttkrp._cli.stats import add_splitting_arguments
 from jaxmttkrp._formats.hybrid import FORMATS
-from jaxmttkrp._tensor import SparseTensor
+from jaxmttkrp._ops.arguments import build_schedule
+from jaxmttkrp._ops.public import mttkrp
+from jaxmttkrp._tensor.sparse import SparseTensor
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

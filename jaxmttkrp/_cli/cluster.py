@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxmttkrp._cli.native_output import filtered_native_output, report_lost_contact
 from jaxmttkrp._cli.runtime import at_least
-from jaxmttkrp._processes import Processes, is_lost_contact
+from jaxmttkrp._distributed.processes import Processes, is_lost_contact
 
 # A process that has sent no heartbeat for this long counts as dead.
 _HEARTBEAT_SECONDS = 30

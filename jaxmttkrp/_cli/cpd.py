@@ -13,17 +13,17 @@ from typing import Any
 import jax
 
 from jaxmttkrp._cli import cluster, inputs, runtime, solving
-from jaxmttkrp._decomp.driver import Interrupted
-from jaxmttkrp._decomp.restarts import best_of
 from jaxmttkrp._io.atomic import atomic_write
 from jaxmttkrp._io.model_files import model_format, save_model, save_splatt, splatt_paths
 from jaxmttkrp._io.tensor_files import Loaded
-from jaxmttkrp._results import (
+from jaxmttkrp._models import (
     ComponentTable,
     factor_figure,
     plot_convergence,
     save_figure,
 )
+from jaxmttkrp._solvers.restarts import best_of
+from jaxmttkrp._util.errors import Interrupted
 
 _SPLATT_ONLY = {
     "csf": "--csf has no effect here: a cost model chooses how many trees to keep",

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmttkrp import _backends
+from jaxmttkrp._backends import choice as _backends
 
 _PACKAGES = (
     "jaxmttkrp",

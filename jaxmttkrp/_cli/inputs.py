@@ -5,15 +5,15 @@ import os
 import warnings
 from typing import Any
 
-from jaxmttkrp._compact import drop_empty_slices
+from jaxmttkrp._distributed.file_parts import load_part, make_part
 from jaxmttkrp._io.atomic import Opener, atomic_group, check_writable
 from jaxmttkrp._io.compression import format_suffix
 from jaxmttkrp._io.model_files import stem_path
 from jaxmttkrp._io.tensor_files import Loaded, compacted, output_format, read_tensor, write_tensor
 from jaxmttkrp._io.text_blocks import write_rows
 from jaxmttkrp._io.text_header import TABLE_ADVICE
-from jaxmttkrp._parts import load_part, make_part
-from jaxmttkrp._results import check_plot_path
+from jaxmttkrp._models import check_plot_path
+from jaxmttkrp._tensor.compact import drop_empty_slices
 
 _EXAMPLE = "example:flights"
 _TABLE_OPTIONS = {
@@ -71,7 +71,7 @@ def load_input(args: argparse.Namespace) -> Loaded:
     if args.index_base is not None or args.maps is not None:
         raise ValueError("--index-base and --maps are for tensor files, not for tables")
     # Imported here because reading a tensor file should not wait for the code for tables.
-    from jaxmttkrp._example import load_example
+    from jaxmttkrp._io.example import load_example
     from jaxmttkrp._io.table import from_table
 
     if not args.tensor.startswith("example:"):

@@ -13,15 +13,15 @@ from typing import Any
 import jax
 
 from jaxmttkrp._cli import inputs, runtime, solving
-from jaxmttkrp._decomp.restarts import each_start, merit
-from jaxmttkrp._results import (
+from jaxmttkrp._models import (
     core_consistency,
     match_score,
     plot_ranks,
     save_figure,
 )
-from jaxmttkrp._results.compare import core_fits
-from jaxmttkrp._tensor import SparseTensor
+from jaxmttkrp._models.compare import core_fits
+from jaxmttkrp._solvers.restarts import each_start, merit
+from jaxmttkrp._tensor.sparse import SparseTensor
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,9 +9,9 @@ from pathlib import Path
 import jax
 import psutil
 
-from jaxmttkrp._backends import BACKENDS
-from jaxmttkrp._checks import checked_amount
+from jaxmttkrp._backends.choice import BACKENDS
 from jaxmttkrp._formats.hybrid import FORMATS
+from jaxmttkrp._util.checks import checked_amount
 
 # XLA sizes its pool by the first two, and the libraries under NumPy and SciPy by the others.
 _THREAD_VARIABLES = ("PJRT_NPROC", "NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")

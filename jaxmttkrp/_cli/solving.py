@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmttkrp._api import build_schedule
 from jaxmttkrp._cli.runtime import amount, at_least, whole_numbers
-from jaxmttkrp._decomp.als import cp_als
-from jaxmttkrp._decomp.completion import cp_complete
-from jaxmttkrp._decomp.poisson import cp_apr
 from jaxmttkrp._io.model_files import load_model
-from jaxmttkrp._model import CPModel
+from jaxmttkrp._ops.arguments import build_schedule
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._tensor import SparseTensor
+from jaxmttkrp._solvers.als import cp_als
+from jaxmttkrp._solvers.completion import cp_complete
+from jaxmttkrp._solvers.poisson import cp_apr
+from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.sparse import SparseTensor
 
 _SOLVERS: dict[str, Callable[..., Any]] = {"als": cp_als, "apr": cp_apr, "complete": cp_complete}
 STARTS = ("random", "svd", "pilot")

@@ -8,7 +8,7 @@ from typing import Any
 from jaxmttkrp._cli import inputs
 from jaxmttkrp._cli.columns import aligned
 from jaxmttkrp._cli.runtime import at_least
-from jaxmttkrp._stats import stats
+from jaxmttkrp._ops.stats import stats
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import COO, CSF, CSL, partition
-from jaxmttkrp._sorting import run_flags
+from jaxmttkrp._util.sorting import run_flags
 
 _FLAGS_PER_WORD = 32
 

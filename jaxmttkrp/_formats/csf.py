@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmttkrp._formats.entries import Entries, count_distinct
-from jaxmttkrp._sorting import is_sorted, lex_sort, run_pointers
-from jaxmttkrp._threads import take
+from jaxmttkrp._tensor.entries import Entries, count_distinct
+from jaxmttkrp._util.sorting import is_sorted, lex_sort, run_pointers
+from jaxmttkrp._util.threads import take
 
 
 @dataclasses.dataclass(frozen=True)

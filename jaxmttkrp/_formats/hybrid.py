@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._checks import checked_choice, checked_int
 from jaxmttkrp._formats.csf import Csf
-from jaxmttkrp._sorting import cut_runs, pointers
+from jaxmttkrp._util.checks import checked_choice, checked_int
+from jaxmttkrp._util.sorting import cut_runs, pointers
 
 FORMATS = ("coo", "csf", "b-csf", "hb-csf")
 COO, CSL, CSF = range(3)

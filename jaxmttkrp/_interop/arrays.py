@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmttkrp._interop.libraries import is_instance, is_jax, is_tracer
+from jaxmttkrp._util.libraries import is_instance, is_jax, is_tracer
 
 
 def to_host(a: Any) -> np.ndarray:

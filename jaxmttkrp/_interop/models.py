@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxmttkrp._interop.arrays import to_host, to_host_or_jax
-from jaxmttkrp._interop.libraries import is_instance, require
-from jaxmttkrp._model import CPModel
+from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.libraries import is_instance, require
 
 
 def as_model(obj: Any) -> CPModel:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxmttkrp._interop.arrays import refuse_torch_gradient, to_host
-from jaxmttkrp._interop.libraries import is_instance, is_tracer
-from jaxmttkrp._tensor import SparseTensor
+from jaxmttkrp._tensor.sparse import SparseTensor
+from jaxmttkrp._util.libraries import is_instance, is_tracer
 
 _FRAMES = ("pandas.DataFrame", "polars.DataFrame", "pyarrow.Table", "pyarrow.RecordBatch")
 

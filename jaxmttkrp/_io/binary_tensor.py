@@ -9,7 +9,7 @@ import numpy as np
 from jaxmttkrp._io.compression import measured
 from jaxmttkrp._io.entries import MAX_INDEX, Entries, Header, Part, check_order, share
 from jaxmttkrp._io.npz import NpzReader, read_columns, write_npz
-from jaxmttkrp._tensor import SparseTensor
+from jaxmttkrp._tensor.sparse import SparseTensor
 
 SPLATT_MAGIC = bytes(4)
 

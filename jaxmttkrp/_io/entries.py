@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmttkrp._tensor import MAX_ORDER
+from jaxmttkrp._tensor.sparse import MAX_ORDER
 
 MAX_INDEX = 2**63 - 2
 Part = tuple[int, int]

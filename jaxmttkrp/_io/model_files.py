@@ -18,7 +18,7 @@ from jaxmttkrp._io.compression import compressing, format_suffix, open_binary
 from jaxmttkrp._io.entries import check_order
 from jaxmttkrp._io.lines import Lines, as_text, shown, value_fault
 from jaxmttkrp._io.text_blocks import write_rows
-from jaxmttkrp._model import CPModel
+from jaxmttkrp._tensor.model import CPModel
 
 _NPZ_VERSION = 1
 _SUFFIXES = {".npz": "npz", **dict.fromkeys([".ktensor", ".ktns", ".tns", ".txt"], "ktensor")}

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from jaxmttkrp._tensor import MAX_ORDER, SparseTensor
+from jaxmttkrp._tensor.sparse import MAX_ORDER, SparseTensor
 
 if TYPE_CHECKING:
     from jaxmttkrp._io.table_columns import Columns

@@ -5,10 +5,10 @@ from typing import Any, BinaryIO
 
 import pyarrow as pa
 
-from jaxmttkrp._interop.libraries import is_instance
 from jaxmttkrp._io.compression import open_binary
 from jaxmttkrp._io.table_columns import Columns, positions
 from jaxmttkrp._io.table_text import read_text
+from jaxmttkrp._util.libraries import is_instance
 
 _FRAME = "the table"
 # Zip archives, which .xlsx, .ods and .npz files are, and the container of .xls files.

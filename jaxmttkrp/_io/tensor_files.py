@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._compact import compact_tensor
 from jaxmttkrp._io import binary_tensor, npz, text_tensor
 from jaxmttkrp._io.atomic import Opener, StrPath, atomic_write
 from jaxmttkrp._io.compression import compressing, format_suffix, open_binary
 from jaxmttkrp._io.entries import Entries, IndexBase, Part, check_count, resolve_base, zero_based
 from jaxmttkrp._io.maps import MapPaths, read_maps
 from jaxmttkrp._io.text_header import TABLE_ADVICE
-from jaxmttkrp._tensor import MAX_MODE_LENGTH, SparseTensor
+from jaxmttkrp._tensor.compact import compact_tensor
+from jaxmttkrp._tensor.sparse import MAX_MODE_LENGTH, SparseTensor
 
 _WRITERS = {
     "frostt": text_tensor.write_frostt,

@@ -15,7 +15,7 @@ from jaxmttkrp._io.entries import Entries, Header, Part, share
 from jaxmttkrp._io.lines import MAX_LINE_BYTES, Lines, as_text, too_long
 from jaxmttkrp._io.text_blocks import Block, LineError, in_threads, parse_block, write_rows
 from jaxmttkrp._io.text_header import read_header
-from jaxmttkrp._tensor import SparseTensor
+from jaxmttkrp._tensor.sparse import SparseTensor
 
 _BLOCK_BYTES = 1 << 19
 _MAX_FIRST_ROOM = 1 << 27

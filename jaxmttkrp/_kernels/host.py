@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmttkrp._schedule.layout import Blocks, Core
-from jaxmttkrp._sorting import run_pointers
+from jaxmttkrp._util.sorting import run_pointers
 
 
 def filled_parts(core: Core, mode: int) -> list[Any]:

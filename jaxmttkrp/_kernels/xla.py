@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmttkrp._kernels.sums import EXACT, pairwise_sum, row_sums
+from jaxmttkrp._backends.sums import EXACT, pairwise_sum, row_sums
 from jaxmttkrp._kernels.vectors import ballasted
 from jaxmttkrp._schedule.layout import Blocks, Core, Dense, Keys, Segments
 

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmttkrp._checks import check_norm
+from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._formats.csf import Csf, build_csf, fiber_counts, mode_order
-from jaxmttkrp._formats.entries import Entries, digest
 from jaxmttkrp._formats.hybrid import CSF, Format, partition
 from jaxmttkrp._schedule.blocks import pack_blocks
 from jaxmttkrp._schedule.costs import Profile
@@ -17,8 +16,9 @@ from jaxmttkrp._schedule.layout import Core, Keys, Pass, Schedule, Segments, sca
 from jaxmttkrp._schedule.merging import merge_modes, pack_dense, plan_merge, separate
 from jaxmttkrp._schedule.packing import assign_rows, narrow
 from jaxmttkrp._schedule.segments import segment_parts
-from jaxmttkrp._schedule.team import Team
-from jaxmttkrp._threads import map_ahead, map_chunks
+from jaxmttkrp._tensor.entries import Entries, digest
+from jaxmttkrp._util.checks import check_norm
+from jaxmttkrp._util.threads import map_ahead, map_chunks
 
 MAX_SHARD_NONZEROS = 2**31 - 1
 
@@ -31,25 +31,27 @@ class Builder:
     backend: str
     dtype: np.dtype
     profile: Profile
-    team: Team
+    placement: Placement
 
     def schedule(self, shards: Sequence[Entries], variable: bool, merge: bool) -> Schedule:
         """The schedule of a tensor, given the shards of this process's devices."""
         shape = shards[0].shape
-        counts = self.team.gather([len(shard.values) for shard in shards])
+        counts = self.placement.gather([len(shard.values) for shard in shards])
         if counts.max() > MAX_SHARD_NONZEROS:
             raise ValueError(
                 f"{counts.max():,} nonzeros on one device are too many for 32-bit offsets; "
                 "spread them over more devices with mesh="
             )
         norm = self._norm(shards)
-        negative = self.team.largest([shard.values.min(initial=0) < 0 for shard in shards])
-        hashes = self.team.gather([np.uint64(digest(shard)) for shard in shards])
+        negative = self.placement.largest([shard.values.min(initial=0) < 0 for shard in shards])
+        hashes = self.placement.gather([np.uint64(digest(shard)) for shard in shards])
 
         fibers = self._fibers(shards)
         merge &= self.profile.merges and self.backend == "xla" and self.format.name == "hb-csf"
         plan = (
-            plan_merge(shards, fibers, self.profile, self.team) if merge else separate(len(shape))
+            plan_merge(shards, fibers, self.profile, self.placement)
+            if merge
+            else separate(len(shape))
         )
         merged = [self._merge(shards, group) for group in plan.groups]
         lengths = tuple(length for _, length, _ in merged)
@@ -62,8 +64,8 @@ class Builder:
         return Schedule(
             _core=self._core(shards, fibers, variable, plan.dense),
             _merges=tuple(core for _, _, core in merged),
-            _norm=self.team.replicate(norm),
-            _digest=self.team.replicate(hashes.sum(keepdims=True).astype("<u8").view("<u4")),
+            _norm=self.placement.replicate(norm),
+            _digest=self.placement.replicate(hashes.sum(keepdims=True).astype("<u8").view("<u4")),
             _groups=plan.groups,
             _negative=bool(negative),
             _axes=(),
@@ -71,7 +73,7 @@ class Builder:
             nnz=int(counts.sum()),
             format=self.format.name,
             backend=self.backend,
-            mesh=self.team.mesh,
+            mesh=self.placement.mesh,
         )
 
     def _norm(self, shards: Sequence[Entries]) -> np.ndarray:
@@ -79,12 +81,12 @@ class Builder:
             parts = map_chunks(lambda p: scaled_norm(values[p].astype(np.float64)), len(values))
             return scaled_norm(np.array(parts, dtype=np.float64))
 
-        norm = scaled_norm(self.team.gather([of(shard.values) for shard in shards]))
+        norm = scaled_norm(self.placement.gather([of(shard.values) for shard in shards]))
         check_norm(float(norm), self.dtype)
         return norm.astype(self.dtype)
 
     def _fibers(self, shards: Sequence[Entries]) -> np.ndarray:
-        return self.team.largest([fiber_counts(shard) for shard in shards])
+        return self.placement.largest([fiber_counts(shard) for shard in shards])
 
     def _merge(
         self, shards: Sequence[Entries], group: tuple[int, ...]
@@ -93,7 +95,7 @@ class Builder:
         if len(group) == 1:
             return [shard.columns[group[0]] for shard in shards], shards[0].shape[group[0]], None
         numbers, keys = zip(*(merge_modes(shard, group) for shard in shards), strict=True)
-        length = int(self.team.largest([len(key[0]) for key in keys]))
+        length = int(self.placement.largest([len(key[0]) for key in keys]))
         shape = (*(shards[0].shape[mode] for mode in group), length)
         ones = [
             Entries([*key, np.arange(len(key[0]))], np.ones(len(key[0])), shape) for key in keys
@@ -116,8 +118,8 @@ class Builder:
         core = self._assembled(passes, shape)
         if not variable:
             return core
-        values = self.team.place([shard.values.astype(self.dtype) for shard in shards])
-        coords = self.team.place([dict(enumerate(shard.columns)) for shard in slots])
+        values = self.placement.place([shard.values.astype(self.dtype) for shard in shards])
+        coords = self.placement.place([dict(enumerate(shard.columns)) for shard in slots])
         return dataclasses.replace(core, values=values, coords=coords)
 
     def _assembled(self, passes: Sequence[Pass], shape: tuple[int, ...]) -> Core:
@@ -134,7 +136,7 @@ class Builder:
 
     def _whole(self, parts: Sequence[Any]) -> Pass:
         none = np.zeros(0, dtype=np.int32)
-        return self.team.place([Pass((part,), none, none) for part in parts])
+        return self.placement.place([Pass((part,), none, none) for part in parts])
 
     def _passes(self, shards: Sequence[Entries], orders: Sequence[tuple[int, ...]]) -> list[Pass]:
         """A pass for each order of the modes. One is sorted while the one before is packed."""
@@ -147,8 +149,8 @@ class Builder:
             _with_rows(parts, csf, shape[csf.modes[0]])
             for parts, csf in zip(self._parts(trees, shape), trees, strict=True)
         ]
-        used = self.team.largest([[len(part.rows) for part in one.parts] for one in passes])
-        return self.team.place(
+        used = self.placement.largest([[len(part.rows) for part in one.parts] for one in passes])
+        return self.placement.place(
             [dataclasses.replace(p, parts=tuple(itertools.compress(p.parts, used))) for p in passes]
         )
 
@@ -161,7 +163,9 @@ class Builder:
             ]
         alone = self.backend == "xla"
         rest = every if alone else [partition(csf, self.format.name) != CSF for csf in trees]
-        parts = segment_parts(trees, rest, shape, self.format, self.profile, self.team, alone=alone)
+        parts = segment_parts(
+            trees, rest, shape, self.format, self.profile, self.placement, alone=alone
+        )
         return [
             segments if alone else [pack_blocks(csf, ~slices, self.format, shape), *segments]
             for csf, slices, segments in zip(trees, rest, parts, strict=True)

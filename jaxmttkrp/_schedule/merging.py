@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._formats.entries import Entries, count_distinct
+from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._schedule.costs import Profile, dense_estimate, merge_estimate, pass_estimate
 from jaxmttkrp._schedule.layout import Dense, filler
 from jaxmttkrp._schedule.packing import slot_fields
-from jaxmttkrp._schedule.team import Team
-from jaxmttkrp._sorting import is_sorted, lex_sort, run_pointers
-from jaxmttkrp._threads import map_chunks
+from jaxmttkrp._tensor.entries import Entries, count_distinct
+from jaxmttkrp._util.sorting import is_sorted, lex_sort, run_pointers
+from jaxmttkrp._util.threads import map_chunks
 
 Group = tuple[int, ...]
 Groups = tuple[Group, ...]
@@ -45,13 +45,13 @@ def separate(order: int) -> MergePlan:
 
 
 def plan_merge(
-    shards: Sequence[Entries], fibers: np.ndarray, profile: Profile, team: Team
+    shards: Sequence[Entries], fibers: np.ndarray, profile: Profile, placement: Placement
 ) -> MergePlan:
     """The plan with the cheapest sweep."""
     shape, modes = shards[0].shape, range(len(shards[0].shape))
     if len(shape) > _HIGHEST_ORDER:
         return separate(len(shape))
-    nnz = int(team.largest([len(shard.values) for shard in shards]))
+    nnz = int(placement.largest([len(shard.values) for shard in shards]))
 
     @functools.cache
     def length(group: Group) -> int:
@@ -59,7 +59,7 @@ def plan_merge(
             return shape[group[0]]
         if len(group) == len(shape) - 1:
             return int(fibers[sum(modes) - sum(group)])
-        return int(team.largest([count_distinct(shard, group) for shard in shards]))
+        return int(placement.largest([count_distinct(shard, group) for shard in shards]))
 
     @functools.cache
     def few_keys(run: Group) -> bool:

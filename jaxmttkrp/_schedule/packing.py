@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmttkrp._schedule.layout import filler
-from jaxmttkrp._sorting import cut_runs, pointers
+from jaxmttkrp._util.sorting import cut_runs, pointers
 
 # The most terms that one running sum takes before its slice is summed in pieces.
 PIECE = 256

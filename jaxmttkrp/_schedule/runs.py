@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxmttkrp._schedule.layout import Segments, filler
 from jaxmttkrp._schedule.packing import slot_fields
-from jaxmttkrp._sorting import cut_runs
-from jaxmttkrp._threads import map_chunks, take
+from jaxmttkrp._util.sorting import cut_runs
+from jaxmttkrp._util.threads import map_chunks, take
 
 
 class Runs(NamedTuple):

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._schedule.costs import WIDEST, Cut, Profile, best_cut, best_loose_cut, tally
 from jaxmttkrp._schedule.layout import Segments
 from jaxmttkrp._schedule.runs import Runs, Source
-from jaxmttkrp._schedule.team import Team
-from jaxmttkrp._sorting import pointers, run_flags
+from jaxmttkrp._util.sorting import pointers, run_flags
 
 
 class SegmentPlan(NamedTuple):
@@ -38,7 +38,7 @@ def segment_parts(
     shape: tuple[int, ...],
     format: Format,
     profile: Profile,
-    team: Team,
+    placement: Placement,
     *,
     alone: bool,
 ) -> list[list[Segments]]:
@@ -64,7 +64,7 @@ def segment_parts(
         _Shard(csf, csf.slice_lengths * slices, _fibers(csf, slices, candidates[0]))
         for csf, slices in zip(trees, chosen, strict=True)
     ]
-    tallies = team.largest([shard.tallies(candidates) for shard in shards])
+    tallies = placement.largest([shard.tallies(candidates) for shard in shards])
     rows, *inputs = (shape[mode] for mode in modes)
     widest = 1 if format.name == "coo" else None
     plans = []

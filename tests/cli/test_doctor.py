@@ -5,7 +5,7 @@ import re
 import jax
 import pytest
 
-from jaxmttkrp import _backends
+from jaxmttkrp._backends import choice as _backends
 from jaxmttkrp._cli import main
 
 

@@ -11,8 +11,8 @@ import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import jaxmttkrp as jm
-from jaxmttkrp import _api
-from jaxmttkrp._kernels import ops
+from jaxmttkrp._ops import arguments as _api
+from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Blocks, Dense, Segments
 from tests import support
 from tests.distributed.support import heavy_slice_tensor

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 import jaxmttkrp as jm
-from jaxmttkrp import _processes
-from jaxmttkrp._schedule.shards import local_shards
-from jaxmttkrp._schedule.team import Team
+from jaxmttkrp._distributed import processes as _processes
+from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._distributed.shards import local_shards
 from tests.distributed.support import heavy_slice_tensor
 
 DEVICES = (1, 2, 1)
@@ -30,7 +30,7 @@ def cases(me, mesh):
     def shards(part):
         return [
             [np.column_stack(shard.columns).tolist(), shard.values.tolist(), shard.shape]
-            for shard in local_shards(part, Team(mesh))
+            for shard in local_shards(part, Placement(mesh))
         ]
 
     def loaded(path):

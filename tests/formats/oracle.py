@@ -7,7 +7,7 @@ import pytest
 
 from jaxmttkrp import SparseTensor
 from jaxmttkrp._formats.csf import build_csf
-from jaxmttkrp._formats.entries import Entries
+from jaxmttkrp._tensor.entries import Entries
 
 seeds = pytest.mark.parametrize("seed", range(14))
 

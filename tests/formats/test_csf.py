@@ -1,7 +1,7 @@
 import numpy as np
 
 from jaxmttkrp._formats.csf import build_csf, fiber_counts, mode_order
-from jaxmttkrp._formats.entries import Entries
+from jaxmttkrp._tensor.entries import Entries
 from tests.formats.oracle import seeds, skewed, slices_of, trees
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxmttkrp import SparseTensor
-from jaxmttkrp._formats.entries import Entries, count_distinct, digest
+from jaxmttkrp._tensor.entries import Entries, count_distinct, digest
 from tests.formats.oracle import seeds, skewed
 
 

@@ -124,7 +124,7 @@ def test_a_tensor_may_be_closed_over_but_not_traced(name):
 
 def test_no_optional_library_is_imported():
     code = (
-        "import sys, jaxmttkrp._example, jaxmttkrp._results, jaxmttkrp._interop as interop;"
+        "import sys, jaxmttkrp._io.example, jaxmttkrp._models, jaxmttkrp._interop as interop;"
         "interop.as_tensor([[1]]); print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

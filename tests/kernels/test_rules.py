@@ -7,8 +7,8 @@ import pytest
 from jax.test_util import check_grads
 
 import jaxmttkrp as jm
-from jaxmttkrp._kernels import ops
-from jaxmttkrp._kernels.rules import contract_p
+from jaxmttkrp._ops import ops
+from jaxmttkrp._ops.rules import contract_p
 from tests.kernels.layouts import laid_out
 from tests.support import (
     assert_close,

@@ -1,0 +1,37 @@
+from ._distributed.file_parts import load_part as load_part
+from ._interop import as_model as as_model
+from ._interop import as_tensor as as_tensor
+from ._interop import to_pyttb as to_pyttb
+from ._interop import to_tensorly as to_tensorly
+from ._io.example import load_example as load_example
+from ._io.model_files import load_model as load_model
+from ._io.model_files import save_model as save_model
+from ._io.table import from_table as from_table
+from ._io.tensor_files import load as load
+from ._io.tensor_files import save as save
+from ._models import core_consistency as core_consistency
+from ._models import match_score as match_score
+from ._models import plot_convergence as plot_convergence
+from ._models import plot_factors as plot_factors
+from ._models import predict as predict
+from ._models import top_components as top_components
+from ._ops.arguments import build_schedule as build_schedule
+from ._ops.public import mttkrp as mttkrp
+from ._ops.public import squared_error as squared_error
+from ._ops.stats import stats as stats
+from ._schedule.layout import Schedule as Schedule
+from ._solvers.als import CPResult as CPResult
+from ._solvers.als import cp_als as cp_als
+from ._solvers.completion import CompletionResult as CompletionResult
+from ._solvers.completion import cp_complete as cp_complete
+from ._solvers.poisson import PoissonResult as PoissonResult
+from ._solvers.poisson import cp_apr as cp_apr
+from ._solvers.restarts import best_of as best_of
+from ._tensor.compact import drop_empty_slices as drop_empty_slices
+from ._tensor.model import CPModel as CPModel
+from ._tensor.sparse import SparseTensor as SparseTensor
+from ._util.errors import DisagreementError as DisagreementError
+from ._util.errors import Interrupted as Interrupted
+from ._util.errors import TooLargeError as TooLargeError
+
+__version__: str

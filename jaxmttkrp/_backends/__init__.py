@@ -1,0 +1,3 @@
+"""The back ends."""
+
+BACKEND_NAMES = ("auto", "xla", "pallas", "pallas-interpret", "numpy")

@@ -1,0 +1,97 @@
+"""Reading a tensor in parts, one for each process of a run."""
+
+import contextlib
+import os
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxmttkrp._distributed.processes import Processes
+from jaxmttkrp._io.atomic import StrPath
+from jaxmttkrp._io.entries import Entries, Header, IndexBase, check_count, resolve_base, zero_based
+from jaxmttkrp._io.maps import MapPaths, read_maps
+from jaxmttkrp._io.tensor_files import check_lengths, read_entries
+from jaxmttkrp._io.text_header import EmptyFileError
+from jaxmttkrp._tensor.sparse import SparseTensor
+
+PLACEHOLDER = "{}"
+
+
+def load_part(
+    path: StrPath,
+    *,
+    index_base: IndexBase = None,
+    shape: Sequence[int] | None = None,
+    maps: MapPaths | None = None,
+) -> SparseTensor:
+    """This process's nonzeros, for `build_schedule` on a mesh over all processes.
+
+    Every process must call it. The index base and the shape are found from all parts together, and
+    a part may have no nonzeros. The other arguments are those of `load`.
+
+    Args:
+        path: one file, of which each process reads a range. A name with `{}` means a file for each
+            process instead, and the process's index takes that place.
+    """
+    processes = Processes(jax.devices())
+    with processes.together():
+        name = os.fspath(path)
+        whole = PLACEHOLDER in name
+        processes.require_same({"use of {} in the file's name": whole})
+        entries = _own_file(name, processes) if whole else _own_range(name, processes)
+        header, count = entries.header, len(entries.values)
+        processes.require_same({"order": header.order, "index base in the header": header.base})
+        counts, lows, highs = zip(*processes.share([count, *entries.bounds()]), strict=True)
+        # An empty file is a fault only if its header promises more, or if all are empty.
+        if not whole or header.nnz or not any(counts):
+            check_count(header, count if whole else sum(counts))
+        bounds = np.min(lows, axis=0).tolist(), np.max(highs, axis=0).tolist()
+        bases, lengths = resolve_base(header, *bounds, index_base=index_base, shape=shape)
+        processes.require_same({"index base": bases})
+        coords = zero_based(entries, bases, lengths)
+
+        labels = list(header.labels or [None] * header.order)
+        if maps is not None:
+            may_grow = shape is None and header.shape is None
+            mapped, lengths = read_maps(maps, lengths, may_grow=may_grow)
+            labels = [old if new is None else new for old, new in zip(labels, mapped, strict=True)]
+        lengths = tuple(np.max(processes.share(lengths), axis=0).tolist())
+        check_lengths(lengths)
+        return make_part(coords, entries.values, lengths, labels, header.mode_names)
+
+
+def _own_range(name: str, processes: Processes) -> Entries:
+    # Ranges of files that differ would lose some nonzeros and repeat others.
+    processes.require_same({"file size (or {} for a file each)": os.path.getsize(name)})
+    return read_entries(name, (processes.index, processes.count))
+
+
+def _own_file(pattern: str, processes: Processes) -> Entries:
+    name, entries = pattern.replace(PLACEHOLDER, str(processes.index)), None
+    with contextlib.suppress(EmptyFileError):
+        entries = read_entries(name)
+    kinds = processes.share(entries and [entries.header.order, entries.header.base])
+    if entries is not None:
+        return entries
+    if not any(kinds):
+        raise ValueError(f"{pattern}: the files hold no nonzeros")
+    order, base = next(filter(None, kinds))
+    coords, values = np.empty((0, order), np.int32), np.empty(0, np.float32)
+    return Entries(Header(name, "frostt", order, base=base), coords, values, str)
+
+
+def make_part(
+    coords: np.ndarray,
+    values: np.ndarray,
+    shape: tuple[int, ...],
+    labels: Sequence[np.ndarray | None],
+    mode_names: Sequence[str] | None,
+) -> SparseTensor:
+    """A `SparseTensor` that may have no nonzeros, as only a part may."""
+    if len(values):
+        return SparseTensor(coords, values, shape, labels=labels, mode_names=mode_names)
+    origin = np.zeros((1, len(shape)), np.int32)
+    part = make_part(origin, np.zeros(1, values.dtype), shape, labels, mode_names)
+    part.coords, part.values = part.coords[:0], part.values[:0]
+    return part

@@ -1,0 +1,80 @@
+"""A model's value at given coordinates."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxmttkrp._interop import as_model, to_host, to_host_or_jax
+from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.sparse import checked_coords
+from jaxmttkrp._util.libraries import is_jax, is_tracer
+
+# The most numbers in a temporary of gathered factor rows.
+_CHUNK_ELEMENTS = 1 << 19
+
+
+def predict(model: Any, coords: Any) -> Any:
+    """The entries Σ_r weights[r] A[i, r] B[j, r] … of a model.
+
+    For a model of JAX arrays this works under `jit`, `grad` and `vmap`. An index out of range
+    raises an error, or gives NaN if `coords` is traced and so cannot be checked.
+
+    Args:
+        model: a model or a solver's result.
+        coords: zero-based indices of shape `(..., order)`.
+
+    Returns:
+        An array of shape `(...)`: JAX if the model is, or if `coords` is traced, and else NumPy.
+
+    >>> predict([[[1.0], [2.0]], [[3.0], [4.0]]], [[0, 0], [1, 1]]).tolist()
+    [3.0, 8.0]
+    """
+    model = as_model(model)
+    coords = to_host_or_jax(coords)
+    order = len(model.factors)
+    if coords.shape[-1:] != (order,):
+        raise ValueError(f"coords must have shape (..., {order}) here, not {coords.shape}")
+    if not is_tracer(coords):
+        rows, _ = checked_coords(to_host(coords).reshape(-1, order), model.shape)
+    elif coords.dtype.kind in "iu":
+        rows = coords.reshape(-1, order)
+    else:
+        raise TypeError(f"coords must be integers, not {coords.dtype}")
+    on_device = any(map(is_jax, (rows, model.weights, *model.factors)))
+    evaluate = _jax_evaluator() if on_device else _evaluate_on_host
+    return evaluate(model, rows, max(_CHUNK_ELEMENTS // model.rank, 1)).reshape(coords.shape[:-1])
+
+
+def _evaluate_on_host(model: CPModel, coords: np.ndarray, chunk: int) -> np.ndarray:
+    values = np.empty(len(coords), np.result_type(model.weights, *model.factors, np.float32))
+    for start in range(0, len(coords), chunk):
+        terms = model.weights.astype(values.dtype)
+        for factor, indices in zip(model.factors, coords[start : start + chunk].T, strict=True):
+            terms = terms * factor.take(indices, axis=0)
+        values[start : start + chunk] = terms.sum(axis=1)
+    return values
+
+
+@functools.cache
+def _jax_evaluator() -> Callable[[CPModel, Any, int], Any]:
+    """Built on first use, so that a model on the host never waits for JAX to be imported."""
+    import jax
+    import jax.numpy as jnp
+
+    def evaluate(model: CPModel, coords: jax.Array, chunk: int) -> jax.Array:
+        dtype = jnp.result_type(model.weights, *model.factors, jnp.float32)
+        weights, factors = jax.tree.map(lambda array: array.astype(dtype), model)
+
+        # Gathering again in the backward pass saves keeping the rows of every chunk.
+        @jax.checkpoint
+        def entry(index: jax.Array) -> jax.Array:
+            terms = weights
+            for factor, i in zip(factors, index.astype(int), strict=True):
+                terms *= factor.at[i].get(mode="fill", wrap_negative_indices=False)
+            return terms.sum()
+
+        return jax.lax.map(entry, coords, batch_size=chunk)
+
+    return jax.jit(evaluate, static_argnums=2)

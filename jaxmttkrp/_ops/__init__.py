@@ -1,0 +1,1 @@
+"""MTTKRP and the entrywise passes on any schedule, under any JAX transformation."""

@@ -1,0 +1,70 @@
+"""MTTKRP and the squared error, with their arguments checked and converted."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jaxmttkrp._backends.sums import column_sums, gram
+from jaxmttkrp._interop import like
+from jaxmttkrp._ops import ops
+from jaxmttkrp._ops.arguments import as_schedule, checked_factors, checked_model
+from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.checks import checked_mode
+
+
+def mttkrp(x: Any, factors: Sequence[Any], mode: int) -> Any:
+    """The matricised tensor times the Khatri-Rao product of the other modes' factors.
+
+    In mode 0 of a 3-way tensor, `out[i, r] = Σ x[i, j, k] factors[1][j, r] factors[2][k, r]`.
+
+    Args:
+        x: a schedule, or a tensor, which is then scheduled on every call.
+        factors: a `(length, rank)` matrix per mode. `factors[mode]` is not read, and may be `None`.
+        mode: from 0. Static under `jit`.
+
+    Returns:
+        A `(shape[mode], rank)` array of the factors' kind, in the schedule's precision.
+
+    >>> mttkrp([[1, 0], [2, 3]], [None, np.array([[1.0], [10.0]])], 0).tolist()
+    [[1.0], [32.0]]
+    """
+    s = as_schedule(x)
+    mode = checked_mode("mode", mode, len(s.shape))
+    if not isinstance(factors, Sequence) and not hasattr(factors, "shape"):
+        raise TypeError(f"factors must be a list of matrices, not {type(factors).__name__}")
+    inputs = checked_factors(s, factors, skip=mode)
+    run = _mttkrp if s.backend == "numpy" else jax.jit(_mttkrp, static_argnums=2)
+    return like(run(s, inputs, mode), factors[1 if mode == 0 else 0])
+
+
+def squared_error(x: Any, model: Any) -> Any:
+    """‖X − M‖² for a CP model M, with absent entries as zeros. It takes one MTTKRP.
+
+    It is differentiable in the weights, the factors and, through `with_values`, the values.
+
+    Args:
+        x: a schedule, or a tensor, which is then scheduled on every call.
+        model: a pair `(weights, factors)`, a list of factors, or any other form of model.
+
+    >>> round(float(squared_error([[1, 0], [0, 3]], [np.array([[0.0], [1.0]])] * 2)), 4)
+    5.0
+    """
+    s = as_schedule(x)
+    run = _squared_error if s.backend == "numpy" else jax.jit(_squared_error)
+    return run(s, checked_model(s, model))
+
+
+def _mttkrp(s: Schedule, factors: list[Any], mode: int) -> Any:
+    return ops.spmd(functools.partial(ops.mttkrp, mode=mode), s, factors)
+
+
+def _squared_error(s: Schedule, model: CPModel) -> Any:
+    xp, (weights, factors) = ops.namespace(s), model
+    mode = s.shape.index(min(s.shape))
+    inner = xp.sum(column_sums(_mttkrp(s, factors, mode) * factors[mode]) * weights)
+    grams = functools.reduce(operator.mul, map(gram, factors))
+    return s._norm**2 - 2 * inner + xp.sum(grams * weights * weights[:, None])

@@ -1,0 +1,123 @@
+"""A run's state in a file, from which the same run resumes exactly."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmttkrp._distributed.processes import Processes
+from jaxmttkrp._io.atomic import StrPath, check_writable
+from jaxmttkrp._io.npz import load_npz, save_npz
+from jaxmttkrp._ops import ops
+from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._solvers.state import Method, State
+from jaxmttkrp._tensor.model import CPModel
+
+_VERSION = 1
+# A run waits this many times as long as the last write took before it writes again.
+_WORK_PER_WRITE = 10
+
+History = dict[str, list[float]]
+
+
+def describe_run(
+    method: Method, s: Schedule, rank: int, init: str | None, source: Any, options: Any
+) -> dict[str, Any]:
+    """What tells a run from others: its tensor, method, rank, start and options.
+
+    The schedule, the precision, `max_iters` and `tol` are no part of that.
+    """
+    run = {
+        "tensor": [list(s.shape), s.nnz, ops.tensor_digest(s)],
+        "method": method.name,
+        "rank": rank,
+        "start (init and key)": [init, _digest(source)],
+    }
+    names = [field.name for field in dataclasses.fields(options) if field.name != "tol"]
+    return run | {name: _digest(getattr(options, name)) for name in names}
+
+
+class Checkpoint:
+    """The file of the run that `describe_run` describes. Only the first process touches it."""
+
+    def __init__(
+        self, path: StrPath, run: dict[str, Any], tol: float, processes: Processes
+    ) -> None:
+        self._path = os.fspath(path)
+        self._run = run
+        self._tol = tol
+        self._processes = processes
+        self._saved = 0
+        self._due = 0.0
+
+    def resume(self, state: State, past: History) -> tuple[State, History]:
+        """The state and history in the file, or the given ones if there is no file yet."""
+        if self._processes.index == 0:
+            check_writable(self._path)
+            if os.path.exists(self._path):
+                state, past = self._read(state, past)
+        past = self._processes.share(past)[0]
+        self._saved = _sweeps(past)
+        return jax.tree.map(self._processes.broadcast, state) if self._saved else state, past
+
+    def _read(self, state: State, past: History) -> tuple[State, History]:
+        arrays = load_npz(self._path, "checkpoint", _VERSION)
+
+        def read(name: str, like: Any) -> np.ndarray:
+            if arrays[name].shape != like.shape:
+                raise KeyError(name)
+            return arrays[name].astype(like.dtype, order="C")
+
+        try:
+            for name, value in json.loads(str(arrays["run"])).items():
+                if self._run.get(name) != value:
+                    raise ValueError(
+                        f"{self._path}: this checkpoint is of a run with a different {name}; "
+                        "repeat that run's arguments, or name another file"
+                    )
+            state = jax.tree.map(read, _names(state), state)
+            past = {name: arrays[f"history_{name}"].tolist() for name in past}
+            same_tol = np.float32(arrays["tol"]) == np.float32(self._tol)
+        except (KeyError, json.JSONDecodeError) as error:
+            raise ValueError(f"{self._path}: this checkpoint is damaged ({error})") from None
+        return state._replace(converged=np.asarray(state.converged & same_tol)), past
+
+    def save_if_due(self, state: State, past: History) -> None:
+        """Write, unless writing would then take more than a tenth of the run."""
+        if time.monotonic() >= self._due:
+            self.save(state, past)
+
+    def save(self, state: State, past: History) -> None:
+        """Write any new sweeps. The earlier file stays until the new one is whole."""
+        if self._processes.index != 0 or _sweeps(past) == self._saved:
+            return
+        began = time.monotonic()
+        arrays: dict[str, Any] = {"run": json.dumps(self._run), "tol": self._tol}
+        arrays |= zip(jax.tree.leaves(_names(state)), jax.tree.leaves(state), strict=True)
+        arrays |= {f"history_{name}": values for name, values in past.items()}
+        save_npz(self._path, "checkpoint", _VERSION, arrays)
+        self._saved = _sweeps(past)
+        self._due = began + (time.monotonic() - began) * (1 + _WORK_PER_WRITE)
+
+
+def _names(state: State) -> State:
+    model = CPModel("weights", [f"factor{mode}" for mode in range(len(state.model.factors))])
+    scores = {name: f"score_{name}" for name in state.scores}
+    return State(model, scores, "converged", {name: f"extra_{name}" for name in state.extra})
+
+
+def _sweeps(past: History) -> int:
+    return len(next(iter(past.values())))
+
+
+def _digest(tree: Any) -> str:
+    """A hash of some numbers that is the same in both precisions."""
+    digest = hashlib.sha256()
+    for array in map(np.asarray, jax.tree.leaves(tree)):
+        digest.update(array.astype("<f4" if array.dtype.kind == "f" else "<i8").tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,185 @@
+"""Poisson CP for counts: the multiplicative updates of Chi and Kolda (2012), with momentum.
+
+Those updates creep, so each is carried further in the direction that it last moved. A step that
+this makes worse is thrown away, and the next one runs without momentum and cannot lose.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxmttkrp._backends import sums
+from jaxmttkrp._io.atomic import StrPath
+from jaxmttkrp._ops import ops
+from jaxmttkrp._ops.arguments import as_schedule
+from jaxmttkrp._schedule.layout import Array, Schedule
+from jaxmttkrp._solvers import dense, driver, starts
+from jaxmttkrp._solvers.state import Method, State
+from jaxmttkrp._tensor.model import CPModel
+
+_ROUNDS_PER_STEP = 10
+_MOMENTUM = 0.97
+_LARGEST_PUSH = 4.0
+# A multiplicative update never leaves zero and is slow to leave its neighbourhood. So no entry
+# falls below a share of its column's mean, and that share shrinks from step to step.
+_FIRST_FLOOR, _FLOOR_DECAY, _LAST_FLOOR = 1e-2, 0.4, 1e-9
+
+
+class PoissonResult(NamedTuple):
+    """What `cp_apr` returns. The log-likelihood is Σ x log m − Σ m, without the term in x!."""
+
+    model: CPModel
+    log_likelihood: Array
+    log_likelihoods: Array
+    iterations: Array
+    converged: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The options of `cp_apr`."""
+
+    tol: Array
+
+
+def cp_apr(
+    x: Any,
+    rank: int,
+    key: Any = 0,
+    init: Any = "random",
+    max_iters: int = 100,
+    tol: float = 1e-6,
+    *,
+    progress: bool = False,
+    callback: Callable[[int, float], object] | None = None,
+    checkpoint: StrPath | None = None,
+) -> PoissonResult:
+    """Maximise the Poisson likelihood of counts over non-negative CP models.
+
+    Absent entries are counts of zero. An iteration is ten rounds over the modes, and the run stops
+    when one changes the log-likelihood by
+    less than `tol` per count. The other arguments are those of `cp_als`.
+
+    >>> from jaxmttkrp import predict
+    >>> round(float(predict(cp_apr([[1, 1], [1, 0]], 1).model, [[1, 1]])[0]), 3)
+    0.333
+    """
+    s = as_schedule(x)
+    if ops.has_negative_values(s):
+        raise ValueError("cp_apr models counts, but the tensor has negative values")
+    if math.prod(s.shape) > 1 / _least_rate(s):
+        raise ValueError(
+            f"the rates of a tensor of shape {s.shape} are too small for {s.dtype}; "
+            "use float64, or drop its empty slices"
+        )
+    watch = driver.Watch(progress, callback, checkpoint)
+    options = Options(driver.amount(s, "tol", tol))
+    return driver.run(METHOD, s, rank, key, init, max_iters, options, watch)
+
+
+def init(s: Schedule, start: CPModel, options: Options) -> State:
+    """The state before the first step. Columns sum to 1, so weights are expected counts."""
+    xp = ops.namespace(s)
+    weights, factors = xp.abs(start.weights), []
+    for factor in start.factors:
+        weights = dense.ratio(xp, weights, xp.max(weights))
+        totals, columns = _distributions(xp, xp.abs(factor), _LAST_FLOOR)
+        weights = weights * totals
+        factors.append(columns)
+    total = ops.entry_sum(s, factors, lambda counts, _: counts)
+    model = CPModel(_distributions(xp, weights[:, None], _LAST_FLOOR)[1][:, 0] * total, factors)
+    extra = {"momentum": _MOMENTUM, "floor": _FIRST_FLOOR}
+    extra = {name: xp.asarray(value, dtype=s.dtype) for name, value in extra.items()}
+    return State(model, {"log_likelihood": _log_likelihood(s, model)}, xp.asarray(False), extra)
+
+
+def step(s: Schedule, state: State, options: Options) -> State:
+    """Rounds over the modes, each multiplying a factor by the MTTKRP of counts over rates."""
+    xp, scale = ops.namespace(s), ops.scale(s)
+    momentum, floor = state.extra["momentum"], state.extra["floor"]
+
+    def surprise(counts: Array, model: Array) -> Array:
+        return counts * (1 / scale) / _rates(s, counts, model)
+
+    def one_round(number: Any, carry: Any) -> Any:
+        weights, factors, unpushed = carry[0], list(carry[1]), list(carry[2])
+        power = momentum * xp.asarray(number < _ROUNDS_PER_STEP - 1).astype(s.dtype)
+        for mode, before in enumerate(unpushed):
+            factors[mode] = factors[mode] * xp.maximum(weights, _LAST_FLOOR)
+            update = factors[mode] * ops.reweighted_mttkrp(s, factors, mode, surprise)
+            weights, unpushed[mode] = _distributions(xp, update, floor)
+            push = xp.clip(unpushed[mode] / before, 1 / _LARGEST_PUSH, _LARGEST_PUSH)
+            factors[mode] = _distributions(xp, unpushed[mode] * xp.exp(power * xp.log(push)), 0)[1]
+        return weights, factors, unpushed
+
+    carry = state.model.weights / scale, state.model.factors, state.model.factors
+    weights, factors, _ = dense.repeat(xp, _ROUNDS_PER_STEP, one_round, carry)
+    model, earlier = CPModel(weights * scale, factors), state.scores["log_likelihood"]
+    score = _log_likelihood(s, model)
+    total = xp.maximum(xp.sum(model.weights), scale)
+    noise = 4 * xp.finfo(s.dtype).eps * (xp.abs(score) + total)
+    kept = score >= earlier - noise
+    model, score = dense.cond(xp, kept, lambda: (model, score), lambda: (state.model, earlier))
+    # The floor costs about its own size per count, so only a low one allows convergence.
+    final = floor <= xp.maximum(options.tol, _LAST_FLOOR)
+    converged = dense.settled(xp, score - earlier, options.tol * total, noise)
+    converged = converged & final & (kept | (momentum == 0))
+    extra = {
+        "momentum": xp.asarray(kept).astype(s.dtype) * _MOMENTUM,
+        "floor": xp.maximum(floor * xp.where(kept, _FLOOR_DECAY, _FLOOR_DECAY**4), _LAST_FLOOR),
+    }
+    return State(model, {"log_likelihood": score}, converged, extra)
+
+
+def _log_likelihood(s: Schedule, model: CPModel) -> Array:
+    xp, scale, (weights, factors) = ops.namespace(s), ops.scale(s), model
+
+    def term(counts: Array, model: Array) -> Array:
+        logs = xp.log(_rates(s, counts, model)) + xp.log(scale)
+        # Values that were traced could not be refused, so a negative one spoils the score.
+        return xp.where(counts < 0, xp.nan, counts * logs)
+
+    return ops.entry_sum(s, [factors[0] * (weights / scale), *factors[1:]], term) - xp.sum(weights)
+
+
+def _distributions(xp: Any, factor: Array, floor: Any) -> tuple[Array, Array]:
+    """The columns' sums, and the columns scaled to sum to 1."""
+    totals = sums.column_sums(factor)
+    columns = xp.maximum(dense.ratio(xp, factor, totals), floor / len(factor))
+    return totals, columns / sums.column_sums(columns)
+
+
+def _rates(s: Schedule, counts: Array, model: Array) -> Array:
+    """The model's values in units of the tensor's norm, kept clear of zero."""
+    xp = ops.namespace(s)
+    return xp.maximum(model, counts * (1 / ops.scale(s)) * _least_rate(s) + xp.finfo(s.dtype).tiny)
+
+
+def _least_rate(s: Schedule) -> float:
+    """The smallest rate per count; counts over rates, and sums of those, then stay finite."""
+    return float(ops.namespace(s).finfo(s.dtype).tiny) * 2.0**24
+
+
+def _answer(s: Schedule, state: State) -> CPModel:
+    xp = ops.namespace(s)
+    norms, factors = zip(*(dense.unit_columns(xp, f, 0) for f in state.model.factors), strict=True)
+    return CPModel(dense.hadamard([state.model.weights, *norms]), list(factors))
+
+
+METHOD = Method(
+    name="cp_apr",
+    score="log_likelihood",
+    passes=3 * _ROUNDS_PER_STEP,
+    copies=4,
+    starts=starts.STARTS,
+    init=init,
+    step=step,
+    answer=_answer,
+    result=lambda model, state, past, *end: PoissonResult(
+        model, state.scores["log_likelihood"], past["log_likelihood"], *end
+    ),
+)

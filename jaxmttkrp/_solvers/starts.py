@@ -1,0 +1,134 @@
+"""Where a run starts: random factors, or estimates of each unfolding's singular vectors."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmttkrp._backends import sums
+from jaxmttkrp._ops import ops
+from jaxmttkrp._schedule.layout import Array, Schedule
+from jaxmttkrp._solvers import dense
+from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.libraries import is_jax
+
+_SVD_ROUNDS = 4
+_REDUCTION_TRIES, _REDUCTION_SWEEPS = 6, 20
+
+
+def key_words(key: Any) -> Array:
+    """An int, a JAX key or a raw JAX key as uint32 words.
+
+    A seed from 0 to 2³¹ − 1 gives the words of `jax.random.key(seed)`.
+    """
+    if is_jax(key) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    elif isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return np.array(divmod(int(key) % 2**64, 2**32), dtype=np.uint32)
+    elif np.ndim(key) == 0 and getattr(key, "dtype", np.dtype(bool)).kind in "iu":
+        return key_words(jax.random.key(key))
+    if getattr(key, "dtype", None) != np.uint32 or key.ndim != 1:
+        raise TypeError(f"key must be an int or one JAX key, not {key!r}")
+    return key
+
+
+def uniform(s: Schedule, words: Array, stream: Any, shape: tuple[int, int]) -> Array:
+    """Numbers in (0, 1), a hash of the key, the stream and their place.
+
+    `jax.random` would give another start in float64, and none without compiling. This one is the
+    same on every back end and in both precisions.
+    """
+    xp = ops.namespace(s)
+
+    def absorb(state: Array, word: Array) -> Array:
+        state = state + word + np.uint32(0x9E3779B9)
+        for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+            state = (state ^ (state >> shift)) * np.uint32(multiplier)
+        return state ^ (state >> 16)
+
+    seed = xp.zeros((1, 1), dtype=xp.uint32)
+    for word in (*xp.asarray(words), xp.asarray(stream).astype(xp.uint32)):
+        seed = absorb(seed, word)
+    rows = absorb(seed, xp.arange(shape[0], dtype=xp.uint32)[:, None])
+    bits = absorb(rows, absorb(~seed, xp.arange(shape[1], dtype=xp.uint32)[None, :]))
+    return ((bits >> 9).astype(xp.int32).astype(s.dtype) + 0.5) * 2.0**-23
+
+
+def random_start(s: Schedule, rank: int, words: Array) -> CPModel:
+    """Uniform factors whose columns have a length near 1."""
+    factors = [uniform(s, words, mode, (length, rank)) for mode, length in enumerate(s.shape)]
+    return _evenly_weighted(s, [factor * (3 / len(factor)) ** 0.5 for factor in factors])
+
+
+def svd_start(s: Schedule, rank: int, words: Array) -> CPModel:
+    """Each mode's leading left singular vectors, by randomised subspace iteration.
+
+    An MTTKRP with random factors sketches the range of an unfolding. Later rounds draw those
+    factors from the subspaces found so far, which filters out the rest of the tensor as
+    higher-order orthogonal iteration does. Columns past an unfolding's rank stay random.
+    """
+    xp, order, width = ops.namespace(s), len(s.shape), 2 * rank + 8
+    eps = xp.finfo(s.dtype).eps
+    random = [dense.unit_columns(xp, f, 0)[1] for f in random_start(s, rank, words).factors]
+
+    def signed(stream: Any, rows: int) -> Array:
+        # Entries of one size give every direction the same energy, and so keep their order.
+        return xp.sign(uniform(s, words, stream, (rows, width)) - 0.5) * rows**-0.5
+
+    def one_round(number: Any, carry: Any) -> Any:
+        probes, bases = map(list, carry)
+        sweep = ops.Sweep(s)
+        for mode in range(order):
+            sketch = sweep.mttkrp(probes, mode)
+            sketch = dense.ratio(xp, sketch, xp.max(xp.abs(sketch)))
+            values, vectors = xp.linalg.eigh(sums.gram(sketch))
+            values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
+            leading = sums.matmul(sketch, vectors * (values > 64 * eps * values[0]))
+            # An eigenvector's sign is arbitrary, and must not depend on rounding.
+            leading = leading * xp.sign(xp.sum(leading * random[mode], axis=0))
+            bases[mode] = dense.unit_columns(xp, leading, random[mode])[1]
+            probes[mode] = sums.matmul(bases[mode], signed((number + 2) * order + mode, rank))
+        return probes, bases
+
+    probes = [signed(order + mode, length) for mode, length in enumerate(s.shape)]
+    return _evenly_weighted(s, dense.repeat(xp, _SVD_ROUNDS, one_round, (probes, random))[1])
+
+
+def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
+    """The nearest model of a lower rank that a few runs of ALS find, from the factors alone."""
+    xp, order = ops.namespace(s), len(s.shape)
+    size = xp.maximum(xp.max(model.weights), xp.finfo(s.dtype).tiny)
+
+    def sweep(_: Any, current: CPModel) -> CPModel:
+        factors = list(current.factors)
+        for mode, factor in enumerate(model.factors):
+            others = [m for m in range(order) if m != mode]
+            overlap = dense.hadamard(sums.matmul(model.factors[m].T, factors[m]) for m in others)
+            rhs = sums.matmul(factor * (model.weights / size), overlap)
+            update = dense.solve(xp, rhs, dense.hadamard(sums.gram(factors[m]) for m in others), 1)
+            norms, factors[mode] = dense.unit_columns(xp, update, factors[mode])
+        return CPModel(norms, factors)
+
+    def attempt(number: Any, best: Any) -> Any:
+        mixes = [
+            uniform(s, words, (number + 1) * order + m, (model.rank, rank)) for m in range(order)
+        ]
+        mixed = (sums.matmul(f, mix - 0.5) for f, mix in zip(model.factors, mixes, strict=True))
+        first = CPModel(best[1].weights, [dense.unit_columns(xp, f, 0)[1] for f in mixed])
+        weights, factors = found = dense.repeat(xp, _REDUCTION_SWEEPS, sweep, first)
+        # A least-squares fit is a projection, so the longest is the nearest.
+        length = xp.sum(dense.hadamard(map(sums.gram, factors)) * weights * weights[:, None])
+        # Of equal fits the first stays, so that rounding does not choose.
+        return dense.cond(xp, length > best[0] * 1.0001, lambda: (length, found), lambda: best)
+
+    fallback = xp.zeros((), s.dtype), random_start(s, rank, words)
+    weights, factors = dense.repeat(xp, _REDUCTION_TRIES, attempt, fallback)[1]
+    return CPModel(weights * size, factors)
+
+
+def _evenly_weighted(s: Schedule, factors: list[Array]) -> CPModel:
+    rank = factors[0].shape[1]
+    return CPModel(ops.namespace(s).full(rank, ops.scale(s) / rank, dtype=s.dtype), factors)
+
+
+STARTS = (("random", random_start), ("svd", svd_start))

@@ -1,0 +1,1 @@
+"""The sparse tensor and the CP model as host data, with no JAX."""

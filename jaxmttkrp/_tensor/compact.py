@@ -1,0 +1,47 @@
+"""Renumbering indices so that no slice is empty."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmttkrp._tensor.sparse import SparseTensor
+
+
+def drop_empty_slices(x: SparseTensor) -> tuple[SparseTensor, list[np.ndarray]]:
+    """`x` without its empty slices, and for each mode the old index of every slice that is left.
+
+    >>> y, old = drop_empty_slices(SparseTensor([[7, 0], [900, 1]], [1, 2]))
+    >>> y.shape, old[0].tolist()
+    ((2, 2), [7, 900])
+    """
+    return compact_tensor(x.coords, x.values, x.labels, x.mode_names)
+
+
+def compact_tensor(
+    coords: np.ndarray,
+    values: np.ndarray,
+    labels: Sequence[np.ndarray | None],
+    mode_names: Sequence[str] | None,
+) -> tuple[SparseTensor, list[np.ndarray]]:
+    """The same from the parts of a tensor, whose indices may take all of 63 bits."""
+    renumbered = np.empty(coords.shape, np.int32, order="F")
+    old_indices = []
+    for mode, column in enumerate(coords.T):
+        old, renumbered[:, mode] = _renumber(column)
+        old_indices.append(old.astype(np.int64))
+    kept = [
+        None if names is None else names[old]
+        for names, old in zip(labels, old_indices, strict=True)
+    ]
+    return SparseTensor(renumbered, values, labels=kept, mode_names=mode_names), old_indices
+
+
+def _renumber(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct indices in order, and each entry's position among them."""
+    end = int(column.max()) + 1
+    if end > len(column):
+        return np.unique(column, return_inverse=True)
+    # A table is faster than a sort, and here no larger than the column.
+    used = np.zeros(end, dtype=bool)
+    used[column] = True
+    return np.flatnonzero(used), (np.cumsum(used, dtype=np.int32) - 1)[column]
