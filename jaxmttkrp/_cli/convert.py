@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from jaxmttkrp._cli import inputs
-from jaxmttkrp._io.tensor_files import FORMATS
+from jaxmttkrp._io.tensor_files import FILE_TYPES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-t",
         "--type",
-        choices=FORMATS,
+        choices=FILE_TYPES,
         help="the format; tns and coo mean frostt (default: by the suffix, or else frostt)",
     )
     inputs.add_stem_argument(parser)

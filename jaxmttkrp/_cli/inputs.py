@@ -5,14 +5,12 @@ import os
 import warnings
 from typing import Any
 
-from jaxmttkrp._distributed.file_parts import load_part, make_part
 from jaxmttkrp._io.atomic import Opener, atomic_group, check_writable
 from jaxmttkrp._io.compression import format_suffix
 from jaxmttkrp._io.model_files import stem_path
 from jaxmttkrp._io.tensor_files import Loaded, compacted, output_format, read_tensor, write_tensor
-from jaxmttkrp._io.text_blocks import write_rows
-from jaxmttkrp._io.text_header import TABLE_ADVICE
-from jaxmttkrp._models import check_plot_path
+from jaxmttkrp._io.text.blocks import write_rows
+from jaxmttkrp._io.text.header import TABLE_ADVICE
 from jaxmttkrp._tensor.compact import drop_empty_slices
 
 _EXAMPLE = "example:flights"
@@ -87,6 +85,8 @@ def load_input(args: argparse.Namespace) -> Loaded:
 
 def load_input_part(args: argparse.Namespace) -> Loaded:
     """This process's part of that tensor."""
+    from jaxmttkrp._distributed.file_parts import load_part, make_part  # imports JAX
+
     _table_options(args)
     if args.tensor.startswith("example:"):
         x = load_input(args).tensor
@@ -99,6 +99,8 @@ def load_input_part(args: argparse.Namespace) -> Loaded:
 
 def check_outputs(args: argparse.Namespace, paths: list[str], plots: list[str]) -> None:
     """Refuse outputs that cannot be written, or that would replace TENSOR or each other."""
+    from jaxmttkrp._models import check_plot_path
+
     taken = {os.path.realpath(args.tensor)}
     for path in paths + plots:
         if os.path.realpath(path) in taken:

@@ -9,10 +9,17 @@ import numpy as np
 
 from jaxmttkrp._distributed.processes import Processes
 from jaxmttkrp._io.atomic import StrPath
-from jaxmttkrp._io.entries import Entries, Header, IndexBase, check_count, resolve_base, zero_based
-from jaxmttkrp._io.maps import MapPaths, read_maps
+from jaxmttkrp._io.raw_entries import (
+    Header,
+    IndexBase,
+    RawEntries,
+    check_count,
+    resolve_base,
+    zero_based,
+)
 from jaxmttkrp._io.tensor_files import check_lengths, read_entries
-from jaxmttkrp._io.text_header import EmptyFileError
+from jaxmttkrp._io.text.header import EmptyFileError
+from jaxmttkrp._io.text.maps import MapPaths, read_maps
 from jaxmttkrp._tensor.sparse import SparseTensor
 
 PLACEHOLDER = "{}"
@@ -61,13 +68,13 @@ def load_part(
         return make_part(coords, entries.values, lengths, labels, header.mode_names)
 
 
-def _own_range(name: str, processes: Processes) -> Entries:
+def _own_range(name: str, processes: Processes) -> RawEntries:
     # Ranges of files that differ would lose some nonzeros and repeat others.
     processes.require_same({"file size (or {} for a file each)": os.path.getsize(name)})
     return read_entries(name, (processes.index, processes.count))
 
 
-def _own_file(pattern: str, processes: Processes) -> Entries:
+def _own_file(pattern: str, processes: Processes) -> RawEntries:
     name, entries = pattern.replace(PLACEHOLDER, str(processes.index)), None
     with contextlib.suppress(EmptyFileError):
         entries = read_entries(name)
@@ -78,7 +85,7 @@ def _own_file(pattern: str, processes: Processes) -> Entries:
         raise ValueError(f"{pattern}: the files hold no nonzeros")
     order, base = next(filter(None, kinds))
     coords, values = np.empty((0, order), np.int32), np.empty(0, np.float32)
-    return Entries(Header(name, "frostt", order, base=base), coords, values, str)
+    return RawEntries(Header(name, "frostt", order, base=base), coords, values, str)
 
 
 def make_part(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmttkrp._tensor.sparse import unmasked
 from jaxmttkrp._util.libraries import is_instance, is_jax, is_tracer
 
 
@@ -14,15 +15,13 @@ def to_host(a: Any) -> np.ndarray:
         raise TypeError("this needs concrete arrays: call it outside jit, grad and vmap")
     if is_instance(a, "torch.Tensor"):
         return _from_torch(a)
-    if is_instance(a, "numpy.ma.MaskedArray") and np.ma.is_masked(a):
-        raise ValueError("the mask of a masked array would be lost; fill or remove those entries")
     if hasattr(a, "todense"):
         raise TypeError(f"expected a dense array, not a sparse {type(a).__name__}")
     if hasattr(a, "__dlpack__") and not isinstance(a, np.ndarray) and not is_jax(a):
         # The array API's way to the host. Libraries that predate `device` have `__array__`.
         with contextlib.suppress(BufferError, NotImplementedError, TypeError):
             a = np.from_dlpack(a, device="cpu")
-    array = np.asarray(a)
+    array = unmasked(a, "a masked array")
     # Unlike a test of `dtype.kind`, this admits bfloat16.
     if not np.can_cast(array.dtype, np.clongdouble):
         raise TypeError(f"expected an array of numbers, not {type(a).__name__} of {array.dtype}")

@@ -20,7 +20,7 @@ def as_model(obj: Any) -> CPModel:
     >>> model.shape, model.weights.tolist()
     ((4, 3), [1.0, 1.0])
     """
-    weights, given = _parts(getattr(obj, "model", obj))
+    weights, given = _weights_and_factors(getattr(obj, "model", obj))
     factors = [_real_array(factor, f"factor {mode}") for mode, factor in enumerate(given)]
     if len(factors) < 2:
         raise ValueError(f"a model needs at least 2 factors, not {len(factors)}")
@@ -57,7 +57,7 @@ def to_pyttb(model: Any) -> Any:
     return pyttb.ktensor(factors, weights)
 
 
-def _parts(obj: Any) -> tuple[Any, Any]:
+def _weights_and_factors(obj: Any) -> tuple[Any, Any]:
     if isinstance(obj, CPModel) or is_instance(obj, "tensorly.cp_tensor.CPTensor"):
         return obj.weights, obj.factors
     if is_instance(obj, "pyttb.ktensor"):

@@ -1,23 +1,19 @@
 """Loading and saving CP models: SPLATT's group of files, ktensor text and our `.npz`."""
 
-import array
-import itertools
-import math
 import os
 import re
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
-from typing import BinaryIO
 
 import numpy as np
 
 from jaxmttkrp._io import npz
 from jaxmttkrp._io.atomic import StrPath, atomic_group, atomic_write
 from jaxmttkrp._io.compression import compressing, format_suffix, open_binary
-from jaxmttkrp._io.entries import check_order
-from jaxmttkrp._io.lines import Lines, as_text, shown, value_fault
-from jaxmttkrp._io.text_blocks import write_rows
+from jaxmttkrp._io.encodings import as_text
+from jaxmttkrp._io.raw_entries import check_order
+from jaxmttkrp._io.text.blocks import write_rows
+from jaxmttkrp._io.text.ktensor import read_ktensor, read_matrix, write_ktensor
+from jaxmttkrp._io.text.lines import Lines
 from jaxmttkrp._tensor.model import CPModel
 
 _NPZ_VERSION = 1
@@ -44,7 +40,7 @@ def load_model(path: StrPath) -> CPModel:
             factors = [archive.read(f"factor{mode}", "f", 2) for mode in range(order)]
             model = CPModel(archive.read("weights", "f", 1), factors)
         else:
-            model = _read_ktensor(Lines(as_text(stream, name), name))
+            model = read_ktensor(Lines(as_text(stream, name), name))
     return _checked(model, f"{name}: ")
 
 
@@ -75,7 +71,7 @@ def save_model(path: StrPath, model: CPModel, *, format: str | None = None) -> N
         )
     elif format == "ktensor":
         with atomic_write(path) as file, compressing(file, path) as stream:
-            _write_ktensor(stream, _checked(model))
+            write_ktensor(stream, _checked(model))
     else:
         raise ValueError(f"the format must be one of npz, ktensor, splatt, not {format!r}")
 
@@ -114,65 +110,13 @@ def _splatt_stem(name: str) -> str:
 def _read_splatt(stem: str) -> CPModel:
     def read(path: str, width: int) -> np.ndarray:
         with open_binary(path) as stream:
-            return _read_rows(Lines(as_text(stream, path), path), width)
+            return read_matrix(Lines(as_text(stream, path), path), width)
 
     # A gap in the numbering must be an error, not a model of lower order.
     order = max([2, *(n for n in range(65) if os.path.exists(stem_path(stem, f"mode{n}.mat")))])
     *factor_paths, weights_path = splatt_paths(stem, order)
     weights = read(weights_path, 1)[:, 0]
     return CPModel(weights, [read(path, len(weights)) for path in factor_paths])
-
-
-def _read_ktensor(lines: Lines) -> CPModel:
-    _expect_word(lines, [b"ktensor"])
-    (order,) = lines.counts("the order", 1)
-    check_order(order, lines.place)
-    shape = lines.counts("the shape", order)
-    (rank,) = lines.counts("the rank", 1)
-    weights = _read_rows(lines, rank, 1)[0]
-    factors = []
-    for length in shape:
-        _expect_word(lines, [b"matrix", b"facmatrix"])
-        size = lines.counts("the order of a matrix", 1), lines.counts("the size of a matrix", 2)
-        if size != ([2], [length, rank]):
-            raise lines.error(f"the header calls for a matrix of {length} by {rank}")
-        factors.append(_read_rows(lines, rank, length))
-    for _ in lines:
-        raise lines.error("there is more after the last factor")
-    return CPModel(weights, factors)
-
-
-def _write_ktensor(file: BinaryIO, model: CPModel) -> None:
-    shape = " ".join(map(str, model.shape))
-    file.write(f"ktensor\n{len(model.factors)}\n{shape}\n{model.rank}\n".encode())
-    write_rows(file, list(model.weights[:, None]))
-    for factor in model.factors:
-        file.write(f"matrix\n2\n{len(factor)} {model.rank}\n".encode())
-        write_rows(file, list(factor.T))
-
-
-def _expect_word(lines: Lines, words: Sequence[bytes]) -> None:
-    found = b" ".join(lines.fields(expected := shown(words[0])))
-    if found.lower() not in words:
-        raise lines.error(f"expected {expected}, but found {shown(found)}")
-
-
-def _read_rows(lines: Lines, width: int, count: int | None = None) -> np.ndarray:
-    """`count` rows, or all that are left. Memory follows what is there, not what is declared."""
-    numbers = array.array("d")
-    for fields in itertools.islice(lines, count):
-        if len(fields) != width:
-            raise lines.error(f"expected {width} numbers, but found {len(fields)}")
-        row = [math.nan]
-        with suppress(ValueError):
-            row = list(map(float, fields))
-        if b"_" in lines.text or not math.isfinite(sum(row)):
-            for fault in filter(None, map(value_fault, fields)):
-                raise lines.error(fault)
-        numbers.extend(row)
-    if not numbers or (count is not None and len(numbers) != count * width):
-        raise lines.error("the file ends before the last row of a matrix")
-    return np.array(numbers).reshape(-1, width)
 
 
 def _checked(model: CPModel, place: str = "") -> CPModel:

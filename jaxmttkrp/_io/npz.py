@@ -53,7 +53,7 @@ def write_npz(file: BinaryIO, kind: str, version: int, arrays: Mapping[str, Arra
                 npy.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read_columns(
+def read_array_rows(
     stream: IO[bytes], dtype: np.dtype, shape: tuple[int, ...], rows: range
 ) -> np.ndarray:
     """Some rows of the column-major array that starts at the position of `stream`."""
@@ -102,13 +102,13 @@ class NpzReader:
             if dtype.kind not in kinds or ndim not in (None, len(shape)):
                 raise ValueError(f"{name!r} cannot be a {len(shape)}-D array of {dtype}")
             if rows is None:
-                flat = read_columns(member, dtype, (math.prod(shape),), range(math.prod(shape)))
+                flat = read_array_rows(member, dtype, (math.prod(shape),), range(math.prod(shape)))
                 return flat.reshape(shape, order="F" if fortran else "C")
             if fortran:
-                return read_columns(member, dtype, shape, rows)
+                return read_array_rows(member, dtype, shape, rows)
             width = math.prod(shape[1:])
             cells = range(rows.start * width, rows.stop * width)
-            flat = read_columns(member, dtype, (math.prod(shape),), cells)
+            flat = read_array_rows(member, dtype, (math.prod(shape),), cells)
             return flat.reshape(len(rows), *shape[1:])
 
     @contextmanager

@@ -8,20 +8,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._io import binary_tensor, npz, text_tensor
+from jaxmttkrp._io import binary, npz
 from jaxmttkrp._io.atomic import Opener, StrPath, atomic_write
 from jaxmttkrp._io.compression import compressing, format_suffix, open_binary
-from jaxmttkrp._io.entries import Entries, IndexBase, Part, check_count, resolve_base, zero_based
-from jaxmttkrp._io.maps import MapPaths, read_maps
-from jaxmttkrp._io.text_header import TABLE_ADVICE
+from jaxmttkrp._io.raw_entries import (
+    FilePart,
+    IndexBase,
+    RawEntries,
+    check_count,
+    resolve_base,
+    zero_based,
+)
+from jaxmttkrp._io.text.header import TABLE_ADVICE
+from jaxmttkrp._io.text.maps import MapPaths, read_maps
+from jaxmttkrp._io.text.tensor import read_text_tensor, write_frostt, write_sptensor
 from jaxmttkrp._tensor.compact import compact_tensor
 from jaxmttkrp._tensor.sparse import MAX_MODE_LENGTH, SparseTensor
 
 _WRITERS = {
-    "frostt": text_tensor.write_frostt,
-    "sptensor": text_tensor.write_sptensor,
-    "bin": binary_tensor.write_splatt,
-    "npz": binary_tensor.write_tensor_npz,
+    "frostt": write_frostt,
+    "sptensor": write_sptensor,
+    "bin": binary.write_splatt,
+    "npz": binary.write_tensor_npz,
 }
 # "coo" is SPLATT's name.
 _ALIASES = {"tns": "frostt", "coo": "frostt"}
@@ -39,7 +47,7 @@ _FOREIGN_SUFFIXES = {
     "zip",
     "zst",
 }
-FORMATS = (*_WRITERS, *_ALIASES)
+FILE_TYPES = (*_WRITERS, *_ALIASES)
 
 
 class Loaded(NamedTuple):
@@ -105,7 +113,7 @@ def save(path: StrPath, x: SparseTensor, *, format: str | None = None) -> None:
     write_tensor(atomic_write, path, x, format)
 
 
-def read_entries(path: StrPath, part: Part = (0, 1)) -> Entries:
+def read_entries(path: StrPath, part: FilePart = (0, 1)) -> RawEntries:
     """The raw entries of the i-th of n consecutive ranges of a file, for `part = (i, n)`.
 
     The ranges hold each entry once, and some may be empty. What needs the whole file is left to
@@ -119,10 +127,10 @@ def read_entries(path: StrPath, part: Part = (0, 1)) -> Entries:
         if start.startswith(b"PAR1"):
             raise ValueError(f"{name}: this is a Parquet file; {TABLE_ADVICE}")
         if start.startswith(npz.MAGIC):
-            return binary_tensor.read_tensor_npz(stream, name, part)
-        if start.startswith(binary_tensor.SPLATT_MAGIC):
-            return binary_tensor.read_splatt(stream, name, part)
-        return text_tensor.read_text(stream, name, part)
+            return binary.read_tensor_npz(stream, name, part)
+        if start.startswith(binary.SPLATT_MAGIC):
+            return binary.read_splatt(stream, name, part)
+        return read_text_tensor(stream, name, part)
 
 
 def read_tensor(
@@ -187,7 +195,7 @@ def output_format(path: StrPath, format: str | None) -> str:
                 "use .tns, .sptensor, .bin or .npz"
             )
         return suffix if suffix in _WRITERS else "frostt"
-    if format not in FORMATS:
+    if format not in FILE_TYPES:
         raise ValueError(f"the format must be one of {', '.join(_WRITERS)}, not {format!r}")
     return _ALIASES.get(format, format)
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.libraries import is_instance, is_jax
 from jaxmttkrp._util.sorting import is_sorted, lex_sort, run_flags
 from jaxmttkrp._util.threads import take
 
@@ -21,7 +23,7 @@ class SparseTensor:
     Args:
         coords: zero-based indices, shape `(nnz, order)`, in any order. Duplicates are summed.
         values: one finite real number per row of `coords`. A zero stays a stored entry.
-            float32 is kept; any other type becomes float64.
+            The shape is `(nnz,)` or `(nnz, 1)`. float32 is kept; any other type becomes float64.
         shape: the length of each mode. By default, one more than its largest index.
         labels: per mode, a label for each index or `None`. They are kept as text.
         mode_names: a name for each mode.
@@ -78,7 +80,7 @@ def checked_coords(
     coords: ArrayLike, shape: Sequence[int] | None
 ) -> tuple[np.ndarray, tuple[int, ...]]:
     """A column-major int32 copy of `coords`, all within the shape that is returned with it."""
-    array = np.asarray(coords)
+    array = unmasked(coords, "coords")
     if array.ndim != 2:
         raise ValueError(f"coords must have shape (nnz, order), not {array.shape}")
     if array.dtype.kind not in "iuf":
@@ -114,9 +116,27 @@ def checked_coords(
     return np.array(array, dtype=np.int32, order="F"), lengths
 
 
+def as_value_vector(values: Any) -> Array:
+    """`values` as an array, with a column of shape `(nnz, 1)` made a vector.
+
+    JAX arrays and tracers stay JAX's. The caller checks the length and the type.
+    """
+    array = values if is_jax(values) else unmasked(values, "values")
+    return array.reshape(-1) if array.ndim == 2 and array.shape[1] == 1 else array
+
+
+def unmasked(array: ArrayLike, name: str) -> np.ndarray:
+    """`np.asarray`, which alone would take what lies under a mask for data."""
+    if is_instance(array, "numpy.ma.MaskedArray") and (hidden := np.ma.count_masked(array)):
+        raise ValueError(
+            f"the mask of {name} would be lost; fill or remove the masked entries ({hidden:,})"
+        )
+    return np.asarray(array)
+
+
 def checked_values(values: ArrayLike, count: int) -> np.ndarray:
     """A floating-point copy of `count` finite values."""
-    array = np.asarray(values)
+    array = np.asarray(as_value_vector(values))
     if array.dtype.kind == "c" or not np.can_cast(array.dtype, np.longdouble):
         raise TypeError(f"values must be real numbers, not {array.dtype}")
     if array.shape != (count,):

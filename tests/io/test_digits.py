@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxmttkrp._io.digits import parse_digits
+from jaxmttkrp._io.text.digits import parse_digits
 
 
 @pytest.mark.parametrize("layout", ["{} {} {}\n", "{}\t{}\t{:.7}.{}\n"])

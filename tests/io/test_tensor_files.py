@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from jaxmttkrp import SparseTensor
-from jaxmttkrp._io import text_tensor
-from jaxmttkrp._io.entries import check_count, resolve_base, zero_based
+from jaxmttkrp._io.raw_entries import check_count, resolve_base, zero_based
 from jaxmttkrp._io.tensor_files import load, read_entries, save
+from jaxmttkrp._io.text import tensor as text_tensor
 
-FORMATS = ["tns", "sptensor", "bin", "npz"]
+FILE_TYPES = ["tns", "sptensor", "bin", "npz"]
 COMPRESSIONS = ["", ".gz", ".bz2", ".xz"]
 
 
@@ -32,7 +32,7 @@ def contents(x):
 
 
 @pytest.mark.parametrize("compression", COMPRESSIONS)
-@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("format", FILE_TYPES)
 def test_round_trip_is_exact_whatever_the_file_is_called(tmp_path, format, compression):
     for seed in range(4):
         x = random_tensor(seed, nnz=1 if seed == 3 else 40)
@@ -71,7 +71,7 @@ def test_saving_refuses_bad_arguments(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("name", [*FORMATS, "tns.gz", "bin.gz", "npz.xz", "utf-16", "cr"])
+@pytest.mark.parametrize("name", [*FILE_TYPES, "tns.gz", "bin.gz", "npz.xz", "utf-16", "cr"])
 @pytest.mark.parametrize(("nnz", "count"), [(30, 2), (30, 7), (2, 5)])
 def test_parts_hold_each_entry_once_and_agree_on_the_shape(tmp_path, monkeypatch, name, nnz, count):
     monkeypatch.setattr(text_tensor, "_BLOCK_BYTES", 300)
@@ -104,7 +104,7 @@ def test_a_part_gives_the_line_in_the_whole_file(tmp_path):
 
 
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
-@pytest.mark.parametrize("name", [*FORMATS, "tns.gz"])
+@pytest.mark.parametrize("name", [*FILE_TYPES, "tns.gz"])
 def test_a_pipe_is_written_and_read(tmp_path, name):
     os.mkfifo(path := tmp_path / f"x.{name}")
     writer = threading.Thread(target=save, args=(path, x := random_tensor(0)), daemon=True)
@@ -124,7 +124,7 @@ def test_a_cut_off_file_is_refused(tmp_path, name):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", [*FORMATS, "tns.gz", "tns.bz2", "tns.xz"])
+@pytest.mark.parametrize("name", [*FILE_TYPES, "tns.gz", "tns.bz2", "tns.xz"])
 def test_damage_is_an_error_naming_the_file_or_else_goes_past_no_checksum(tmp_path, name):
     save(path := tmp_path / f"x.{name}", x := random_tensor(1, nnz=6))
     data, rng, refusals = path.read_bytes(), np.random.default_rng(0), []

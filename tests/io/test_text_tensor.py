@@ -7,8 +7,9 @@ import sys
 import numpy as np
 import pytest
 
-from jaxmttkrp._io import text_blocks, text_tensor
 from jaxmttkrp._io.tensor_files import load
+from jaxmttkrp._io.text import blocks as text_blocks
+from jaxmttkrp._io.text import tensor as text_tensor
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -13,19 +13,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from jaxmttkrp._io.table_columns import Columns, positions
+from jaxmttkrp._io.encodings import wide_encoding
+from jaxmttkrp._io.table.columns import Columns, positions
 
 _DELIMITERS = ",;\t|"
 _MAX_HEADER_LINE = 100
 _MAX_HEADER_BYTES = 1 << 22
-# A byte-order mark, or the zero bytes that UTF-16 puts beside ASCII characters.
-_SIGNATURES = {
-    rb"\xef\xbb\xbf": "utf-8",
-    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
-    rb"\xff\xfe|\xfe\xff": "utf-16",
-    rb"[^\0]\0[^\0]\0": "utf-16-le",
-    rb"\0[^\0]\0[^\0]": "utf-16-be",
-}
 
 
 class _Header(NamedTuple):
@@ -35,7 +28,7 @@ class _Header(NamedTuple):
     size: int  # The same in bytes.
 
 
-def read_text(
+def read_delimited(
     data: bytes, names: list[str], path: str, delimiter: str | None, encoding: str | None
 ) -> Columns:
     """The columns called `names` of a CSV or TSV file, untyped so that `007` stays `007`."""
@@ -58,7 +51,7 @@ def read_text(
 
 
 def _as_utf8(data: bytes, path: str, encoding: str | None) -> bytes:
-    stated = encoding or next((e for mark, e in _SIGNATURES.items() if re.match(mark, data)), None)
+    stated = encoding or ("utf-8" if data.startswith(codecs.BOM_UTF8) else wide_encoding(data[:4]))
     if stated or not data.isascii():
         try:
             text = data.decode(stated or "utf-8")

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmttkrp._io.table_columns import Columns
+from jaxmttkrp._io.table.columns import Columns
 
 _TEXT = pa.large_string()
 _PLAIN_NUMBER = r"^[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$"

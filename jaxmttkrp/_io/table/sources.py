@@ -6,8 +6,8 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 
 from jaxmttkrp._io.compression import open_binary
-from jaxmttkrp._io.table_columns import Columns, positions
-from jaxmttkrp._io.table_text import read_text
+from jaxmttkrp._io.table.columns import Columns, positions
+from jaxmttkrp._io.table.delimited import read_delimited
 from jaxmttkrp._util.libraries import is_instance
 
 _FRAME = "the table"
@@ -29,7 +29,7 @@ def read_columns(
         if magic == b"PAR1":
             return Columns(_from_parquet(file, names, path), path)
         data = file.read()
-    return read_text(data, names, path, delimiter, encoding)
+    return read_delimited(data, names, path, delimiter, encoding)
 
 
 def _from_parquet(file: BinaryIO, names: list[str], path: str) -> dict[str, pa.ChunkedArray]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._io.compression import open_binary
-from jaxmttkrp._io.lines import as_text
+from jaxmttkrp._io.encodings import as_text
 
 MapPaths = Sequence[StrPath | None]
 

@@ -1,22 +1,27 @@
-"""Blocks of lines to arrays and back, through Arrow's CSV code, which releases the GIL."""
+"""Blocks of lines to arrays and back, through Arrow's CSV code, which releases the GIL.
+
+Arrow is imported on first use, so that the command line starts without it.
+"""
 
 import re
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Sequence
 from decimal import Decimal
-from typing import BinaryIO, NamedTuple, TypeVar
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-from pyarrow import csv
 
-from jaxmttkrp._io.digits import parse_digits
-from jaxmttkrp._io.entries import MAX_INDEX
-from jaxmttkrp._io.lines import MAX_LINE_BYTES, is_number, shown, too_long, uncommented, value_fault
+from jaxmttkrp._io.raw_entries import MAX_INDEX
+from jaxmttkrp._io.text.digits import parse_digits
+from jaxmttkrp._io.text.lines import (
+    MAX_LINE_BYTES,
+    is_number,
+    shown,
+    too_long,
+    uncommented,
+    value_fault,
+)
+from jaxmttkrp._util.threads import map_ahead, usable_cores
 
-_T = TypeVar("_T")
-_U = TypeVar("_U")
 _SPACE, _NEWLINE = b" \n"
 _EXACT_FLOATS = 2**53
 _NUMBERS_PER_WRITE = 1 << 18
@@ -38,10 +43,10 @@ def parse_block(text: bytes, order: int) -> Block:
     """The entries in whole lines of text. Only a block that is not clean pays for tidying."""
     delimiter = "\t" if b"\t" in text[:256] else " "
     parsed = parse_digits(text, order, delimiter.encode())
-    if parsed := parsed or _parse_clean(text, order, delimiter, pa.int64()):
+    if parsed := parsed or _parse_clean(text, order, delimiter, "int64"):
         return Block(*parsed, np.empty(0, np.int64))
     tidy, skipped = _tidy(text)
-    for index_type in (pa.int64(), pa.float64()):
+    for index_type in ("int64", "float64"):
         if parsed := _parse_clean(tidy, order, " ", index_type):
             return Block(*parsed, skipped)
     return Block(*_parse_slowly(text, order), skipped)
@@ -49,6 +54,9 @@ def parse_block(text: bytes, order: int) -> Block:
 
 def write_rows(file: BinaryIO, columns: Sequence[np.ndarray], base: int = 0) -> None:
     """Write columns side by side: integers plus `base`, the rest as shortest exact decimals."""
+    import pyarrow as pa
+    from pyarrow import csv
+
     step = max(_NUMBERS_PER_WRITE // len(columns), 1)
 
     def render(start: int) -> pa.Buffer:
@@ -67,32 +75,22 @@ def write_rows(file: BinaryIO, columns: Sequence[np.ndarray], base: int = 0) -> 
         csv.write_csv(batch, sink, csv.WriteOptions(include_header=False, delimiter=" "))
         return sink.getvalue()
 
-    for text in in_threads(render, range(0, len(columns[0]), step)):
+    for text in map_ahead(render, range(0, len(columns[0]), step), usable_cores()):
         file.write(text)
 
 
-def in_threads(function: Callable[[_T], _U], items: Iterable[_T]) -> Iterator[_U]:
-    """`map` on every core, taking only a few items ahead of the results."""
-    workers = min(pa.cpu_count(), 16)
-    with ThreadPoolExecutor(workers) as pool:
-        pending: deque[Future[_U]] = deque()
-        for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) > 2 * workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-
-
 def _parse_clean(
-    text: bytes, order: int, delimiter: str, index_type: pa.DataType
+    text: bytes, order: int, delimiter: str, index_type: str
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The indices and values, if every line is a sound entry with single delimiters."""
+    import pyarrow as pa
+    from pyarrow import csv
+
     # Arrow would take hexadecimal integers, and wrap them around.
     if b"x" in text or b"X" in text:
         return None
     names = [str(column) for column in range(order + 1)]
-    types = dict(zip(names, [index_type] * order + [pa.float64()], strict=True))
+    types = dict(zip(names, [index_type] * order + ["float64"], strict=True))
     try:
         table = csv.read_csv(
             pa.BufferReader(text),
@@ -109,7 +107,7 @@ def _parse_clean(
     if not np.isfinite(values).all():
         return None
     largest = max(max(column.max().item(), -column.min().item()) for column in indices)
-    if index_type == pa.float64():
+    if index_type == "float64":
         if largest >= _EXACT_FLOATS or any((c != np.trunc(c)).any() for c in indices):
             return None
     elif largest > MAX_INDEX:

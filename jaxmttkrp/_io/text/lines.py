@@ -1,11 +1,9 @@
 """Text files as bytes that ASCII patterns can match, and as numbered lines of fields."""
 
-import codecs
 import io
 import math
 import re
 from collections.abc import Iterator
-from typing import Any
 
 MAX_LINE_BYTES = 1 << 20
 
@@ -14,24 +12,6 @@ _BLANKS = bytes.maketrans(b"\t\v\f\x1a", b"    ")
 # A byte-order mark, which `cat` leaves anywhere, and what web pages and word processors insert.
 _WIDE = {"\ufeff": b" ", "\u00a0": b" ", "\u202f": b" ", "\u2212": b"-"}
 _NUMBER = re.compile(rb"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
-# UTF-32 comes first, because its mark starts with that of UTF-16.
-_ENCODINGS = [
-    (rb"\xff\xfe\0\0|\0\0\xfe\xff", "utf-32"),
-    (rb"\xff\xfe|\xfe\xff", "utf-16"),
-    (rb"([^\0]\0){4}", "utf-16-le"),
-    (rb"(\0[^\0]){4}", "utf-16-be"),
-]
-
-
-def as_text(stream: io.BufferedReader, path: str) -> io.BufferedReader:
-    """An unread stream with UTF-16 and UTF-32 turned into UTF-8, and lone CRs into newlines."""
-    start = stream.peek(4096)
-    for pattern, encoding in _ENCODINGS:
-        if re.match(pattern, start):
-            return io.BufferedReader(_Recoder(stream, path, encoding, "utf-8"))
-    if re.search(rb"\r[^\n]", start):
-        return io.BufferedReader(_Recoder(stream, path, "latin-1", "latin-1"))
-    return stream
 
 
 def uncommented(text: bytes) -> bytes:
@@ -119,27 +99,3 @@ class Lines:
     def error(self, cause: str) -> ValueError:
         """An error about the last line read."""
         return ValueError(f"{self.place}: {cause}")
-
-
-class _Recoder(io.RawIOBase):
-    def __init__(self, stream: io.BufferedReader, path: str, source: str, target: str) -> None:
-        self._stream, self._path, self._source, self._target = stream, path, source, target
-        self._decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(source)(), True)
-        self._ready = io.BytesIO()
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        while not (count := self._ready.readinto(buffer)):
-            data = self._stream.read(1 << 20)
-            try:
-                text = self._decoder.decode(data, final=not data)
-            except UnicodeError:
-                raise ValueError(
-                    f"{self._path}: the {self._source.upper()} text is cut off or corrupt"
-                ) from None
-            if not data and not text:
-                break
-            self._ready = io.BytesIO(text.encode(self._target))
-        return count

@@ -7,8 +7,8 @@ from typing import BinaryIO
 import numpy as np
 
 from jaxmttkrp._io.compression import measured
-from jaxmttkrp._io.entries import MAX_INDEX, Entries, Header, Part, check_order, share
-from jaxmttkrp._io.npz import NpzReader, read_columns, write_npz
+from jaxmttkrp._io.npz import NpzReader, read_array_rows, write_npz
+from jaxmttkrp._io.raw_entries import MAX_INDEX, FilePart, Header, RawEntries, check_order, share
 from jaxmttkrp._tensor.sparse import SparseTensor
 
 SPLATT_MAGIC = bytes(4)
@@ -17,7 +17,7 @@ _PREAMBLE = "iQQ"
 _NPZ_VERSION = 1
 
 
-def read_splatt(stream: BinaryIO, path: str, part: Part) -> Entries:
+def read_splatt(stream: BinaryIO, path: str, part: FilePart) -> RawEntries:
     """One range of the entries of a `.bin` file, from a machine of either byte order."""
     stream, size = measured(stream)
 
@@ -44,9 +44,9 @@ def read_splatt(stream: BinaryIO, path: str, part: Part) -> Entries:
             f"file has {size}{': it is cut off' if size < expected else ''}"
         )
     rows = share(nnz, part)
-    coords = read_columns(stream, np.dtype(f"{endian}u{index_width}"), (nnz, order), rows)
+    coords = read_array_rows(stream, np.dtype(f"{endian}u{index_width}"), (nnz, order), rows)
     stream.seek(start + nnz * order * index_width)
-    values = read_columns(stream, np.dtype(f"{endian}f{value_width}"), (nnz,), rows)
+    values = read_array_rows(stream, np.dtype(f"{endian}f{value_width}"), (nnz,), rows)
     return _entries(Header(path, "bin", order, tuple(shape), nnz, 0), coords, values, rows)
 
 
@@ -59,7 +59,7 @@ def write_splatt(file: BinaryIO, x: SparseTensor) -> None:
     file.write(np.ascontiguousarray(x.values).data)
 
 
-def read_tensor_npz(stream: BinaryIO, path: str, part: Part) -> Entries:
+def read_tensor_npz(stream: BinaryIO, path: str, part: FilePart) -> RawEntries:
     """One range of the entries of an `.npz` file."""
     archive = NpzReader(stream, path, "tensor", _NPZ_VERSION)
     shape = tuple(archive.read("shape", "iu", 1).tolist())
@@ -92,7 +92,7 @@ def write_tensor_npz(file: BinaryIO, x: SparseTensor) -> None:
     write_npz(file, "tensor", _NPZ_VERSION, arrays)
 
 
-def _entries(header: Header, coords: np.ndarray, values: np.ndarray, rows: range) -> Entries:
+def _entries(header: Header, coords: np.ndarray, values: np.ndarray, rows: range) -> RawEntries:
     def where(entry: int) -> str:
         return f"{header.path}, entry {rows[entry] + 1}"
 
@@ -102,6 +102,6 @@ def _entries(header: Header, coords: np.ndarray, values: np.ndarray, rows: range
         entry = int(np.argmax(coords.max(axis=1)))
         raise ValueError(f"{where(entry)}: the index {largest} does not fit in 63 bits")
     narrow = largest < 2**31 - 1 and coords.min(initial=0) >= 0
-    return Entries(
+    return RawEntries(
         header, np.asfortranarray(coords, np.int32 if narrow else np.int64), values, where
     )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmttkrp._tensor.sparse import MAX_ORDER
 
 MAX_INDEX = 2**63 - 2
-Part = tuple[int, int]
+FilePart = tuple[int, int]  # (i, n): the i-th of n consecutive ranges of a file
 IndexBase = int | Sequence[int] | None
 
 
@@ -29,7 +29,7 @@ class Header:
 
 
 @dataclass(frozen=True)
-class Entries:
+class RawEntries:
     """Entries in the order and the numbering of a file, with duplicates and finite values."""
 
     header: Header
@@ -44,10 +44,10 @@ class Entries:
         return self.coords.min(axis=0).tolist(), self.coords.max(axis=0).tolist()
 
 
-def share(count: int, part: Part) -> range:
+def share(count: int, part: FilePart) -> range:
     """The i-th of n nearly equal consecutive ranges of `count` things."""
-    index, parts = part
-    return range(count * index // parts, count * (index + 1) // parts)
+    index, total = part
+    return range(count * index // total, count * (index + 1) // total)
 
 
 def check_order(order: int, place: str) -> None:
@@ -87,7 +87,7 @@ def resolve_base(
     return bases, declared or ends
 
 
-def zero_based(entries: Entries, bases: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+def zero_based(entries: RawEntries, bases: Sequence[int], shape: Sequence[int]) -> np.ndarray:
     """`entries.coords`, checked against the shape and then shifted in place to start at 0."""
     lows, highs = entries.bounds()
     # A negative index comes first: it leaves the base unknown, and so other faults in doubt.

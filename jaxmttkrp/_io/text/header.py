@@ -3,8 +3,8 @@
 import re
 import warnings
 
-from jaxmttkrp._io.entries import Header, check_order
-from jaxmttkrp._io.lines import Lines, is_number, shown
+from jaxmttkrp._io.raw_entries import Header, check_order
+from jaxmttkrp._io.text.lines import Lines, is_number, shown
 
 TABLE_ADVICE = (
     "to read a table, name its mode columns: --modes a,b,c [--value COLUMN] on the command line, "

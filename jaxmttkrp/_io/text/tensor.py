@@ -11,17 +11,19 @@ from typing import BinaryIO
 import numpy as np
 
 from jaxmttkrp._io.compression import open_binary
-from jaxmttkrp._io.entries import Entries, Header, Part, share
-from jaxmttkrp._io.lines import MAX_LINE_BYTES, Lines, as_text, too_long
-from jaxmttkrp._io.text_blocks import Block, LineError, in_threads, parse_block, write_rows
-from jaxmttkrp._io.text_header import read_header
+from jaxmttkrp._io.encodings import as_text
+from jaxmttkrp._io.raw_entries import FilePart, Header, RawEntries, share
+from jaxmttkrp._io.text.blocks import Block, LineError, parse_block, write_rows
+from jaxmttkrp._io.text.header import read_header
+from jaxmttkrp._io.text.lines import MAX_LINE_BYTES, Lines, too_long
 from jaxmttkrp._tensor.sparse import SparseTensor
+from jaxmttkrp._util.threads import map_ahead, usable_cores
 
 _BLOCK_BYTES = 1 << 19
 _MAX_FIRST_ROOM = 1 << 27
 
 
-def read_text(stream: io.BufferedReader, path: str, part: Part) -> Entries:
+def read_text_tensor(stream: io.BufferedReader, path: str, part: FilePart) -> RawEntries:
     """The entries on the lines that start in one range of the bytes below the header."""
     lines = Lines(as_text(stream, path), path)
     header, first = read_header(lines)
@@ -67,7 +69,7 @@ def _blocks(stream: io.BufferedReader, first: bytes, size: float) -> Iterator[tu
 
 def _parse(
     texts: Iterator[tuple[bytes, bool]], size: int, header: Header, lines_above: Callable[[], int]
-) -> Entries:
+) -> RawEntries:
     def parse(item: tuple[bytes, bool]) -> Block:
         text, unfinished = item
         if unfinished:
@@ -83,7 +85,7 @@ def _parse(
     coords, values = np.empty((header.order, room), np.int32), np.empty(room)
     count, skipped = 0, []
     try:
-        for block in in_threads(parse, texts):
+        for block in map_ahead(parse, texts, usable_cores()):
             end = count + len(block.values)
             index_type = np.promote_types(coords.dtype, block.coords.dtype)
             if end > room or index_type != coords.dtype:
@@ -102,7 +104,7 @@ def _parse(
         gaps = sum(np.count_nonzero(above <= entry) for above in skipped)
         return f"{header.path}, line {lines_above() + gaps + entry + 1}"
 
-    return Entries(header, coords[:, :count].T, values[:count], where)
+    return RawEntries(header, coords[:, :count].T, values[:count], where)
 
 
 def _moved(array: np.ndarray, room: int, dtype: np.dtype) -> np.ndarray:

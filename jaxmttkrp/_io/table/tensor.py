@@ -9,7 +9,7 @@ import numpy as np
 from jaxmttkrp._tensor.sparse import MAX_ORDER, SparseTensor
 
 if TYPE_CHECKING:
-    from jaxmttkrp._io.table_columns import Columns
+    from jaxmttkrp._io.table.columns import Columns
 
 MISSING_LABEL = "(missing)"
 
@@ -45,8 +45,8 @@ def from_table(
     (['2', '10'], [[0, 0], [1, 1]], [1.0, 2.0])
     """
     # These import pyarrow, which only those who read a table should wait for.
-    from jaxmttkrp._io.table_cells import encode_labels, parse_values
-    from jaxmttkrp._io.table_sources import read_columns
+    from jaxmttkrp._io.table.cells import encode_labels, parse_values
+    from jaxmttkrp._io.table.sources import read_columns
 
     names = _checked_names(modes, value)
     if missing not in ("error", "drop", "keep"):

@@ -1,0 +1,1 @@
+"""Tensors, models and labels as lines of text."""
