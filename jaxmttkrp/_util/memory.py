@@ -1,34 +1,98 @@
 """Refusing work that cannot fit in memory, before any of it is allocated."""
 
 import contextlib
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Sequence
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
 
 import psutil
 
 from jaxmttkrp._util.errors import TooLargeError
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_MOUNTS = Path("/sys/fs/cgroup")
+
+
+class _CgroupNames(NamedTuple):
+    """A cgroup's files of limit and usage, and the keys of its page cache in `memory.stat`."""
+
+    limit: str
+    usage: str
+    page_cache: tuple[str, str]
+
+
+# By controller, which is also the folder that it is mounted in. Version 2 names none.
+_CGROUP_NAMES = {
+    "": _CgroupNames("memory.max", "memory.current", ("active_file", "inactive_file")),
+    "memory": _CgroupNames(
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
+}
+
+
+class Room(NamedTuple):
+    """Free bytes, and the words that say what bounds them."""
+
+    free: int
+    bound: str
 
 
 def check_fits(rows: int, rank: int, itemsize: int, shape: Sequence[int], device: Any) -> None:
     """Refuse to hold `rows` factor rows on `device`, which is `None` for the host."""
     needed, room = rows * rank * itemsize, _room(device)
-    if needed > room:
+    if needed > room.free:
         raise TooLargeError(
             f"rank {rank} on shape {tuple(shape)} needs about {needed / 2**30:,.1f} GiB of memory "
-            f"for the factors, and {room / 2**30:,.1f} GiB is free; lower the rank, or, if the "
-            "indices are raw ids with gaps, renumber them (drop_empty_slices, or --drop-empty)"
+            f"for the factors, and {max(room.free, 0) / 2**30:,.1f} GiB is free {room.bound}; "
+            "lower the rank, or, if the indices are raw ids with gaps, renumber them "
+            "(drop_empty_slices, or --drop-empty)"
         )
 
 
-def _room(device: Any) -> int:
+def _room(device: Any) -> Room:
     stats = None if device is None or device.platform == "cpu" else device.memory_stats()
     if stats and "bytes_limit" in stats:
-        return stats["bytes_limit"] - stats["bytes_in_use"]
-    limits = [psutil.virtual_memory().available]
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+        return Room(stats["bytes_limit"] - stats["bytes_in_use"], "on the device")
+    machine = Room(psutil.virtual_memory().available, "on this machine")
+    return min([machine, *_cgroup_rooms(), *_ulimit_rooms()])
+
+
+def _cgroup_rooms() -> Iterator[Room]:
+    """The room in this process's cgroup and in each above it: Slurm limits a step's job."""
+    try:
+        lines = _OWN_CGROUPS.read_text(errors="surrogateescape").splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        own = PurePosixPath(path.lstrip("/"))
+        for controller in _CGROUP_NAMES.keys() & controllers.split(","):
+            for group in (own, *own.parents):
+                # A container sees only some of these folders, and no limit reads as "max".
+                with contextlib.suppress(OSError, ValueError):
+                    folder = _CGROUP_MOUNTS / controller / group
+                    yield _cgroup_room(folder, _CGROUP_NAMES[controller])
+
+
+def _cgroup_room(folder: Path, names: _CgroupNames) -> Room:
+    free = int((folder / names.limit).read_text())
+    with contextlib.suppress(OSError):
+        free -= int((folder / names.usage).read_text())
+        # The usage counts cached files, which the kernel drops when it needs the room.
+        stats = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        free += sum(int(stats.get(key, 0)) for key in names.page_cache)
+    return Room(free, "under the cgroup's limit")
+
+
+def _ulimit_rooms() -> Iterator[Room]:
+    if not psutil.LINUX:
+        return
+    process = psutil.Process()
+    used = process.memory_info()
+    limits = (("-v", psutil.RLIMIT_AS, used.vms), ("-d", psutil.RLIMIT_DATA, used.data))
+    for flag, resource, usage in limits:
+        limit, _ = process.rlimit(resource)
+        if limit != psutil.RLIM_INFINITY:
+            yield Room(limit - usage, f"under `ulimit {flag}`")
