@@ -4,6 +4,7 @@ import doctest
 import importlib
 import os
 import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -23,7 +24,7 @@ def test_script(script, tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.strip()
-    assert "nan" not in done.stdout.split()
+    assert not re.search(r"\b(nan|inf)\b", done.stdout, re.IGNORECASE)
 
 
 def test_docstrings():
