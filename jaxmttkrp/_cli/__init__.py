@@ -7,26 +7,36 @@ import importlib
 import io
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from jaxmttkrp import __version__
+from jaxmttkrp._cli import interrupts
+
 # Each is a module here with `add_arguments(parser)` and `run(args)`, and its docstring is its help.
+# `--help` imports them all, so they leave JAX, SciPy and Arrow to be imported by `run`.
 _COMMANDS = ("cpd", "ranks", "check", "convert", "doctor", "stats", "bench")
 
 _PROGRAM = "jaxmttkrp"
-# 128 plus the signal's number, as a shell reports them.
-_INTERRUPTED, _BROKEN_PIPE = 130, 141
+# 128 plus the signal's number, as a shell reports it.
+_BROKEN_PIPE = 141
+# Bad input, or a limit of the machine. Any other error of ours is a bug, and keeps its traceback.
+_EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
+# A compiler's error may go on to quote the whole program.
+_LONGEST_JAX_ERROR = 600
 
 
 def program() -> NoReturn:
     """Run the command line as the whole process."""
+    interrupts.guard_imports()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A label that the terminal's encoding lacks must not fail a finished run.
         sys.stdout.reconfigure(errors="backslashreplace")
     status = main()
-    if status == _INTERRUPTED:
-        # XLA may still be compiling, and crashes if the interpreter is torn down under it.
+    if status:
+        # Other threads may still be compiling or reading, and would hold up or crash the exit.
         with contextlib.suppress(OSError):
             sys.stdout.flush()
         os._exit(status)
@@ -42,13 +52,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             status = _run(argv)
         sys.stdout.flush()
     except KeyboardInterrupt:
-        print(f"{_PROGRAM}: interrupted", file=sys.stderr)
-        return _INTERRUPTED
+        return interrupts.report()
     except BrokenPipeError:
         # Python flushes once more on exit, and would complain then.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
-    except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
+    except Exception as error:
+        if not isinstance(error, _EXPECTED) and not _is_from_jax(error):
+            raise
         _report("error", _cause(error))
         return 1
     return status
@@ -88,14 +99,26 @@ class _Version(argparse.Action):
         try:
             print(_PROGRAM, version(_PROGRAM))
         except PackageNotFoundError:
-            print(_PROGRAM, "(a source tree that is not installed)")
+            print(_PROGRAM, __version__, "(not installed)")
         parser.exit()
+
+
+def _is_from_jax(error: Exception) -> bool:
+    """Whether JAX defines this error, or raised it."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    modules = (type(error).__module__, frame.f_globals.get("__name__", ""))
+    return any(module.partition(".")[0] in ("jax", "jaxlib") for module in modules)
 
 
 def _cause(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error) or ("out of memory" if isinstance(error, MemoryError) else repr(error))
+    text = str(error) or ("out of memory" if isinstance(error, MemoryError) else repr(error))
+    if not _is_from_jax(error):
+        return text
+    platforms = os.environ.get("JAX_PLATFORMS")
+    who = f"JAX, with JAX_PLATFORMS={platforms}," if platforms and not str(error) else "JAX"
+    return f"{who} failed: {text[:_LONGEST_JAX_ERROR]}{'...' * (len(text) > _LONGEST_JAX_ERROR)}"
 
 
 def _report(level: str, message: object) -> None:

@@ -4,15 +4,15 @@ import argparse
 import contextlib
 import os
 import socket
-import sys
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-import jax
-from jax.sharding import Mesh
-
+from jaxmttkrp._cli import interrupts
 from jaxmttkrp._cli.native_output import filtered_native_output, report_lost_contact
 from jaxmttkrp._cli.runtime import at_least
-from jaxmttkrp._distributed.processes import Processes, is_lost_contact
+
+if TYPE_CHECKING:
+    from jax.sharding import Mesh
 
 # A process that has sent no heartbeat for this long counts as dead.
 _HEARTBEAT_SECONDS = 30
@@ -64,8 +64,12 @@ def check_cluster_arguments(args: argparse.Namespace) -> None:
 
 
 @contextlib.contextmanager
-def joined(args: argparse.Namespace) -> Iterator[Mesh | None]:
+def joined(args: argparse.Namespace) -> Iterator["Mesh | None"]:
     """The run's mesh, if it has one. An error in the block ends every process."""
+    import jax
+
+    from jaxmttkrp._distributed.processes import Processes, is_lost_contact
+
     if args.devices is not None:
         # JAX refuses this once it has computed, and then the devices that it has must do.
         with contextlib.suppress(RuntimeError):
@@ -83,8 +87,7 @@ def joined(args: argparse.Namespace) -> Iterator[Mesh | None]:
                 yield _mesh(args.devices)
         # An orderly exit would wait for processes that will not come.
         except KeyboardInterrupt:
-            print("jaxmttkrp: interrupted", file=sys.stderr, flush=True)
-            os._exit(130)
+            os._exit(interrupts.report())
         except Exception as error:
             if is_lost_contact(error):
                 report_lost_contact()
@@ -95,6 +98,8 @@ def joined(args: argparse.Namespace) -> Iterator[Mesh | None]:
 
 
 def _connect(args: argparse.Namespace) -> None:
+    import jax
+
     bind_address = args.bind_address or args.coordinator
     if args.process_id == 0:
         _check_free(bind_address)
@@ -124,12 +129,15 @@ def _check_free(address: str) -> None:
         ) from None
 
 
-def _mesh(count: int | None) -> Mesh:
+def _mesh(count: int | None) -> "Mesh":
     """The first `count` devices of each process, or all."""
+    import jax
+
     if count is not None and count > jax.local_device_count():
         raise ValueError(f"--devices is {count}, but JAX sees only {jax.local_device_count()}")
     owners = range(jax.process_count())
-    return Mesh([d for owner in owners for d in jax.local_devices(owner)[:count]], ("shards",))
+    devices = [device for owner in owners for device in jax.local_devices(owner)[:count]]
+    return jax.sharding.Mesh(devices, ("shards",))
 
 
 def _address(text: str) -> str:

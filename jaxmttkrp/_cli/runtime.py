@@ -1,20 +1,31 @@
-"""The options that set up JAX for a command: threads, precision, back end and cache."""
+"""The options that set up JAX for a command: threads, precision, back end and cache.
 
+JAX is imported only when they are applied, so that `--help` does not wait for it.
+"""
+
+import _imp
 import argparse
 import contextlib
+import gc
+import importlib.util
 import os
+import threading
 from collections.abc import Callable, Iterator
-from pathlib import Path
+from concurrent.futures import Future
+from typing import TypeVar
 
-import jax
-import psutil
-
-from jaxmttkrp._backends.choice import BACKENDS
+from jaxmttkrp._backends import BACKEND_NAMES
+from jaxmttkrp._cli import interrupts
+from jaxmttkrp._cli.cache import dropping_cut_entries, keep_compilations
 from jaxmttkrp._formats.hybrid import FORMATS
 from jaxmttkrp._util.checks import checked_amount
 
 # XLA sizes its pool by the first two, and the libraries under NumPy and SciPy by the others.
 _THREAD_VARIABLES = ("PJRT_NPROC", "NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+# JAX finds its support for GPUs and TPUs in these.
+_ACCELERATOR_PACKAGES = ("jax_plugins", "libtpu")
+
+Result = TypeVar("Result")
 
 
 def at_least(low: int) -> Callable[[str], int]:
@@ -56,38 +67,68 @@ def add_runtime_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("-t", "--threads", type=at_least(1), help="use at most this many cores")
     group.add_argument("--float64", action="store_true", help="compute in double precision")
     group.add_argument("--format", choices=FORMATS, default="hb-csf", help="default: hb-csf")
-    group.add_argument("--backend", choices=BACKENDS, default="auto", help="default: auto")
+    group.add_argument("--backend", choices=BACKEND_NAMES, default="auto", help="default: auto")
 
 
 @contextlib.contextmanager
 def configured(args: argparse.Namespace) -> Iterator[None]:
     """Apply the options. Threads can only be limited before JAX first computes."""
-    if args.threads is not None:
-        _limit_threads(args.threads)
+    _limit_threads(args)
+    import jax
+
+    interrupts.end_guard()
     keep_compilations()
-    with jax.enable_x64(True) if args.float64 else contextlib.nullcontext():
+    precision = jax.enable_x64(True) if args.float64 else contextlib.nullcontext()
+    with dropping_cut_entries(), precision:
         yield
 
 
-def keep_compilations() -> None:
-    """Use JAX's compilation cache, in the user's cache folder unless JAX has been given one."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
+@contextlib.contextmanager
+def reading_ahead(args: argparse.Namespace, read: Callable[[], Result]) -> Iterator[Future[Result]]:
+    """Call `read` in a thread while the block imports JAX, and wait for it at the block's end.
+
+    Two threads that import at once can meet half-made modules. So `read` stops at its first new
+    import until the block ends, and the block must not ask for the result.
+    """
+    future: Future[Result] = Future()
+
+    def work() -> None:
         try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxmttkrp")
-            # Whoever can write there can run code as this user.
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        if not os.access(folder, os.W_OK):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+            future.set_result(read())
+        except BaseException as error:
+            future.set_exception(error)
+
+    _limit_threads(args)
+    with contextlib.ExitStack() as stack:
+        _imp.acquire_lock()
+        stack.callback(_imp.release_lock)
+        # Imports make many objects and little garbage.
+        gc.disable()
+        stack.callback(gc.enable)
+        # A daemon, so that neither Ctrl-C nor an error waits for a long file.
+        threading.Thread(target=work, daemon=True).start()
+        yield future
+    future.result()
 
 
-def _limit_threads(count: int) -> None:
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(count)))
-    if not hasattr(os, "sched_setaffinity"):
+def _may_use_accelerator(args: argparse.Namespace) -> bool:
+    if args.backend == "numpy" or os.environ.get("JAX_PLATFORMS") == "cpu":
+        return False
+    return any(map(importlib.util.find_spec, _ACCELERATOR_PACKAGES))
+
+
+def _limit_threads(args: argparse.Namespace) -> None:
+    if args.threads is None:
         return
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(args.threads)))
+    # A GPU driver's threads would inherit the pinning, and queue for a core with the launches.
+    if hasattr(os, "sched_setaffinity") and not _may_use_accelerator(args):
+        _pin_threads(args.threads)
+
+
+def _pin_threads(count: int) -> None:
+    import psutil
+
     # XLA's compiler obeys no variable. Starting from this core keeps parallel jobs apart.
     process = psutil.Process()
     here = process.cpu_num()

@@ -1,0 +1,185 @@
+"""What all commands share: a quick start, one line for an error or Ctrl-C, threads, the cache."""
+
+import argparse
+import os
+import subprocess
+import sys
+import threading
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import pytest
+from jax.experimental import pallas as pl
+
+import jaxmttkrp as jm
+from jaxmttkrp._cli import check, main, runtime
+
+ROOT = Path(jm.__file__).parent.parent
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals")
+
+
+def python(code, folder, **environment):
+    """The status, stdout and stderr of `code` in a new interpreter."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    # A shell that starts the tests in the background makes its children ignore Ctrl-C.
+    code = f"import os, signal, sys; signal.signal(2, signal.default_int_handler)\n{code}"
+    options = {"cwd": folder, "env": environment, "capture_output": True, "text": True}
+    done = subprocess.run([sys.executable, "-c", code], timeout=300, **options)
+    return done.returncode, done.stdout, done.stderr
+
+
+def as_check(body):
+    """Code that runs the program, with `body` in place of the command `check`."""
+    return f"""
+from jaxmttkrp._cli import check, program, runtime
+def run(args):
+    vars(args).update(threads=None, float64=False)
+{body}
+check.run, sys.argv[1:] = run, ["check", "x"]
+program()
+"""
+
+
+def allocate_too_much(args):
+    jnp.zeros(2**50, jnp.uint8).block_until_ready()
+
+
+def call_a_missing_kernel(args):
+    jax.ffi.ffi_call("absent", jax.ShapeDtypeStruct((), jnp.float32))()
+
+
+def lower_what_a_gpu_kernel_lacks(args):
+    from jax.experimental.pallas import triton
+
+    def kernel(x, out):
+        out[...] = jnp.sort(x[...])
+
+    x = jax.ShapeDtypeStruct((8,), jnp.float32)
+    call = pl.pallas_call(kernel, x, compiler_params=triton.CompilerParams())
+    jax.jit(call).trace(x).lower(lowering_platforms=("cuda",))
+
+
+def quote_a_whole_program(args):
+    raise jax.errors.JaxRuntimeError("INTERNAL: no\n" + "a line of the program\n" * 1000)
+
+
+@pytest.mark.parametrize(
+    ("run", "cause"),
+    [
+        (allocate_too_much, "memory"),
+        (call_a_missing_kernel, "absent"),
+        (lower_what_a_gpu_kernel_lacks, "JAX failed"),
+        (quote_a_whole_program, "INTERNAL: no"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*Triton:DeprecationWarning")
+def test_an_error_of_jax_is_one_short_line(monkeypatch, capsys, run, cause):
+    monkeypatch.setattr(check, "run", run)
+    assert main(["check", "x"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("jaxmttkrp: error: ")
+    assert cause in line
+    assert len(line) < 1000
+
+
+def test_a_bug_of_ours_keeps_its_traceback(monkeypatch):
+    monkeypatch.setattr(check, "run", lambda args: {}["key"])
+    with pytest.raises(KeyError):
+        main(["check", "x"])
+
+
+def test_an_absent_platform_is_one_line_and_no_thread_holds_up_the_exit(tmp_path):
+    body = """
+    import jax, threading
+    threading.Thread(target=threading.Event().wait).start()
+    jax.devices()"""
+    status, _, errors = python(as_check(body), tmp_path, JAX_PLATFORMS="rocm")
+    assert (status, errors.count("\n")) == (1, 1)
+    assert "rocm" in errors
+
+
+@posix_only
+@pytest.mark.parametrize("reaction", ["raise", "pass", "raise ImportError('failed')"])
+def test_ctrl_c_ends_the_run_whatever_an_import_makes_of_it(tmp_path, reaction):
+    module = f"import signal\ntry: signal.raise_signal(2)\nexcept BaseException: {reaction}"
+    (tmp_path / "slow.py").write_text(module)
+    assert python(as_check("    import slow"), tmp_path) == (130, "", "jaxmttkrp: interrupted\n")
+
+
+@posix_only
+def test_ctrl_c_does_not_wait_for_the_reading(tmp_path):
+    body = """
+    import threading
+    threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
+    with runtime.reading_ahead(args, threading.Event().wait):
+        pass"""
+    assert python(as_check(body), tmp_path) == (130, "", "jaxmttkrp: interrupted\n")
+
+
+def test_reading_goes_on_beside_the_block_but_imports_after_it(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "needed_to_read.py").write_text("VALUE = 7")
+    started, imported = threading.Event(), threading.Event()
+
+    def read():
+        started.set()
+        import needed_to_read
+
+        imported.set()
+        return needed_to_read.VALUE
+
+    with runtime.reading_ahead(argparse.Namespace(threads=None), read) as reading:
+        assert started.wait(300)
+        assert not imported.wait(0.1)
+    assert reading.result(timeout=0) == 7
+
+
+def test_warnings_and_errors_of_the_reading_are_reported(monkeypatch, capsys):
+    def read():
+        warnings.warn("odd", stacklevel=1)
+        raise ValueError("bad")
+
+    def run(args):
+        with runtime.reading_ahead(argparse.Namespace(threads=None), read):
+            pass
+
+    monkeypatch.setattr(check, "run", run)
+    assert main(["check", "x"]) == 1
+    assert capsys.readouterr().err == "jaxmttkrp: warning: odd\njaxmttkrp: error: bad\n"
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs CPU affinity")
+@pytest.mark.parametrize(
+    ("platforms", "backend", "pinned"),
+    [("", "auto", False), ("cuda", "xla", False), ("cpu", "auto", True), ("", "numpy", True)],
+)
+def test_threads_are_not_pinned_where_a_gpu_may_be_used(tmp_path, platforms, backend, pinned):
+    (tmp_path / "jax_plugins" / "xla_cuda12").mkdir(parents=True)
+    body = f"""
+    vars(args).update(threads=1, backend={backend!r})
+    with runtime.reading_ahead(args, lambda: os.sched_getaffinity(0)) as cores:
+        pass
+    print(len(cores.result()), os.environ["PJRT_NPROC"])"""
+    cores = 1 if pinned else len(os.sched_getaffinity(0))
+    assert python(as_check(body), tmp_path, JAX_PLATFORMS=platforms) == (0, f"{cores} 1\n", "")
+
+
+def test_a_cut_off_cache_entry_is_replaced_without_a_word(tmp_path):
+    body = """
+    with runtime.configured(args):
+        import jax, numpy
+        print([int(jax.jit(lambda x: x.sum())(numpy.ones(n))) for n in (2, 3)])"""
+
+    def run():
+        assert python(as_check(body), tmp_path, XDG_CACHE_HOME=str(tmp_path)) == (0, "[2, 3]\n", "")
+
+    run()
+    cut, sound = (tmp_path / "jaxmttkrp").glob("*-cache")
+    size, written = cut.stat().st_size, sound.stat().st_mtime_ns
+    os.truncate(cut, size // 2)
+    run()
+    assert cut.stat().st_size > 0.9 * size
+    if sound.read_bytes().startswith(b"x"):  # zlib's header
+        assert sound.stat().st_mtime_ns == written
