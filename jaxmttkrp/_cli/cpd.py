@@ -8,27 +8,30 @@ import contextlib
 import json
 import sys
 import time
-from typing import Any
-
-import jax
+from typing import Any, NamedTuple
 
 from jaxmttkrp._cli import cluster, inputs, runtime, solving
 from jaxmttkrp._io.atomic import atomic_write
 from jaxmttkrp._io.model_files import model_format, save_model, save_splatt, splatt_paths
 from jaxmttkrp._io.tensor_files import Loaded
-from jaxmttkrp._models import (
-    ComponentTable,
-    factor_figure,
-    plot_convergence,
-    save_figure,
-)
-from jaxmttkrp._solvers.restarts import best_of
+from jaxmttkrp._models import ComponentTable, factor_figure, plot_convergence, save_figure
 from jaxmttkrp._util.errors import Interrupted
 
 _SPLATT_ONLY = {
     "csf": "--csf has no effect here: a cost model chooses how many trees to keep",
     "tile": "--tile has no effect here: work is always cut into balanced segments",
 }
+
+
+class _Fitted(NamedTuple):
+    """A run that has ended, with its result on the host and the seconds of each stage."""
+
+    loaded: Loaded
+    problem: solving.Problem
+    nnz: int
+    result: Any
+    interrupted: bool
+    seconds: dict[str, float]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -60,83 +63,104 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the command."""
-    leads, in_parts = not args.process_id, args.coordinator is not None
-
-    def say(text: object) -> None:
-        if leads:
-            # A reader that has left, as `head` does, must not cost the run its files.
-            with contextlib.suppress(BrokenPipeError):
-                print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
-
     solving.check_solver_arguments(args)
     cluster.check_cluster_arguments(args)
     if args.csv and not args.top:
         raise ValueError("--csv writes the top labels, so --top must be at least 1")
     for option, note in _SPLATT_ONLY.items():
         if getattr(args, option):
-            say(note)
+            _say(args, note)
 
     with runtime.configured(args), cluster.joined(args) as mesh:
-        if leads:
-            _check_outputs(args, None)
-        marks = [time.perf_counter()]
-        loaded = inputs.load_input_part(args) if in_parts else inputs.load_input(args)
-        x, name = loaded.tensor, solving.score_name(args)
-        if leads:
-            _check_outputs(args, loaded)
-        if not in_parts:
-            say(f"{args.tensor}: {inputs.describe(x.shape, x.nnz)}")
-        marks.append(time.perf_counter())
-        solver, s, options = solving.prepare(args, x, mesh)
-        nnz = s.nnz if in_parts else x.nnz
-        if in_parts:
-            say(f"{args.tensor}: {inputs.describe(s.shape, nnz)}")
-        devices = f", {mesh.size} device{'s' * (mesh.size > 1)}" if mesh else ""
-        say(f"rank {args.rank}, {args.method}, {s.format} on {s.backend}, {s.dtype}{devices}")
-        marks.append(time.perf_counter())
-
-        options["checkpoint"] = args.checkpoint
-        if args.verbose or not leads:
-            options["progress"] = False
-        if args.verbose:
-            options["callback"] = lambda sweep, score: say(f"  sweep {sweep:3}  {name} {score:.5f}")
-        interrupted = False
-        try:
-            result = best_of(s, args.rank, args.starts, solver=solver, key=args.seed, **options)
-        except Interrupted as stop:
-            result, interrupted = stop.result, True
-        result = jax.device_get(result)
-        marks.append(time.perf_counter())
-    if not leads:
-        return 130 if interrupted else 0
+        fitted = _fit(args, mesh)
+    if not _leads(args):
+        return 130 if fitted.interrupted else 0
 
     # The files come first, so that nothing that goes wrong in showing the result can lose it.
+    loaded, result = fitted.loaded, fitted.result
     written = _write_model(args, loaded, result)
     table = ComponentTable(result, loaded.labelled(), args.top, base=1) if args.top else None
     written += _write_views(args, loaded, result, table)
-    stages = zip(("read", "schedule", "solve"), marks, marks[1:], strict=False)
-    seconds = {stage: end - start for stage, start, end in stages}
-    numbers = solving.summary(result)
-
-    if args.json:
-        about = {"shape": x.shape, "nnz": nnz, "rank": args.rank, "method": args.method}
-        components = [] if table is None else table.to_dicts()
-        rest = {"weights": result.model.weights.tolist(), "components": components}
-        print(json.dumps(about | numbers | rest | {"seconds": seconds, "files": written}))
-    elif table is not None:
-        say(f"\n{table}\n")
-    if args.verbose:
-        say(", ".join(f"{stage} {spent:.2f} s" for stage, spent in seconds.items()))
-    if written:
-        say(f"Wrote {', '.join(written)}")
-    ending = "Interrupted" if interrupted else "Converged" if result.converged else "Stopped"
-    say(f"{ending} after {result.iterations} sweep{'s' * int(result.iterations != 1)}")
-    if "validation_errors" in numbers:
-        say(f"Held-out RMSE: {min(numbers['validation_errors']):.5g}")
-    say(f"Final {name}: {numbers[name.replace('-', '_')]:.5f}")
-    if interrupted:
+    _report(args, fitted, table, written)
+    if fitted.interrupted:
         raise KeyboardInterrupt
     return 0
+
+
+def _leads(args: argparse.Namespace) -> bool:
+    """Whether this is the process that prints and writes."""
+    return not args.process_id
+
+
+def _say(args: argparse.Namespace, text: object) -> None:
+    if _leads(args):
+        # A reader that has left, as `head` does, must not cost the run its files.
+        with contextlib.suppress(BrokenPipeError):
+            print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
+
+
+def _fit(args: argparse.Namespace, mesh: Any) -> _Fitted:
+    """Read the tensor, schedule it and solve."""
+    in_parts = args.coordinator is not None
+    if _leads(args):
+        _check_outputs(args, None)
+    began = time.perf_counter()
+    loaded = inputs.load_input_part(args) if in_parts else inputs.load_input(args)
+    x = loaded.tensor
+    if _leads(args):
+        _check_outputs(args, loaded)
+    if not in_parts:
+        _say(args, f"{args.tensor}: {inputs.describe(x.shape, x.nnz)}")
+    read = time.perf_counter()
+
+    problem = solving.prepare(args, x, mesh)
+    s = problem.schedule
+    if in_parts:
+        _say(args, f"{args.tensor}: {inputs.describe(s.shape, s.nnz)}")
+    devices = f", {mesh.size} device{'s' * (mesh.size > 1)}" if mesh else ""
+    _say(args, f"rank {args.rank}, {args.method}, {s.format} on {s.backend}, {s.dtype}{devices}")
+    scheduled = time.perf_counter()
+
+    result, interrupted = _solve(args, problem)
+    solved = time.perf_counter()
+    seconds = {"read": read - began, "schedule": scheduled - read, "solve": solved - scheduled}
+    return _Fitted(loaded, problem, s.nnz if in_parts else x.nnz, result, interrupted, seconds)
+
+
+def _solve(args: argparse.Namespace, problem: solving.Problem) -> tuple[Any, bool]:
+    """The best result, and whether Ctrl-C cut the run short."""
+    watch = {"checkpoint": args.checkpoint}
+    if args.verbose or not _leads(args):
+        watch["progress"] = False
+    if args.verbose:
+        name = problem.listing.score_title
+        watch["callback"] = lambda sweep, score: _say(
+            args, f"  sweep {sweep:3}  {name} {score:.5f}"
+        )
+    try:
+        return problem.best(args.rank, args.starts, **watch), False
+    except Interrupted as stop:
+        return stop.result, True
+
+
+def _report(
+    args: argparse.Namespace, fitted: _Fitted, table: ComponentTable | None, written: list[str]
+) -> None:
+    loaded, problem, nnz, result, interrupted, seconds = fitted
+    if args.json:
+        about = {"shape": loaded.tensor.shape, "nnz": nnz, "rank": args.rank, "method": args.method}
+        components = [] if table is None else table.to_dicts()
+        rest = {"weights": result.model.weights.tolist(), "components": components}
+        numbers = problem.summary(result)
+        print(json.dumps(about | numbers | rest | {"seconds": seconds, "files": written}))
+    elif table is not None:
+        _say(args, f"\n{table}\n")
+    if args.verbose:
+        _say(args, ", ".join(f"{stage} {spent:.2f} s" for stage, spent in seconds.items()))
+    if written:
+        _say(args, f"Wrote {', '.join(written)}")
+    for line in problem.closing_lines(result, interrupted):
+        _say(args, line)
 
 
 def _check_outputs(args: argparse.Namespace, loaded: Loaded | None) -> None:

@@ -10,8 +10,6 @@ import statistics
 import sys
 from typing import Any
 
-import jax
-
 from jaxmttkrp._cli import inputs, runtime, solving
 from jaxmttkrp._models import (
     core_consistency,
@@ -20,7 +18,7 @@ from jaxmttkrp._models import (
     save_figure,
 )
 from jaxmttkrp._models.compare import core_fits
-from jaxmttkrp._solvers.restarts import each_start, merit
+from jaxmttkrp._solvers import METHODS
 from jaxmttkrp._tensor.sparse import SparseTensor
 
 
@@ -46,10 +44,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Run the command."""
     solving.check_solver_arguments(args)
-    if args.init not in (None, *solving.STARTS):
+    if args.init not in (None, *solving.start_names(args)):
         raise ValueError("a model has one rank, so --init must name a start, such as random")
     inputs.check_outputs(args, [], [args.plot] if args.plot else [])
-    name = "held-out RMSE" if args.holdout else solving.score_name(args)
+    name = "held-out RMSE" if args.holdout else METHODS[args.method].score_title
     titles = {"rank": "rank", "score": name, "stability": "stability"}
     if args.method == "als":
         titles["core_consistency"] = "core consistency"
@@ -77,14 +75,11 @@ def run(args: argparse.Namespace) -> None:
 def _try_rank(
     args: argparse.Namespace, x: SparseTensor, problem: solving.Problem, rank: int
 ) -> dict[str, Any]:
-    runs = each_start(
-        problem.schedule, rank, args.starts, problem.solver, args.seed, problem.options
-    )
-    best, *others = sorted(map(jax.device_get, runs), key=merit, reverse=True)
+    best, *others = problem.ranked(rank, args.starts)
     measurable = args.method == "als" and core_fits(rank, x.ndim)
     return {
         "rank": rank,
-        "score": float(-merit(best) if args.holdout else merit(best)),
+        "score": problem.held_out_error(best) if args.holdout else float(best.score),
         "stability": statistics.fmean(match_score(best, other) for other in others),
         "core_consistency": float(core_consistency(x, best)) if measurable else None,
     }

@@ -1,131 +1,247 @@
-"""The options that choose and steer a solver, shared by `cpd` and `ranks`."""
+"""The options that choose and steer a solver, shared by `cpd` and `ranks`.
+
+They come from the table of methods. JAX is imported only once there is something to solve.
+"""
 
 import argparse
 import inspect
+import re
 import sys
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxmttkrp._cli.runtime import amount, at_least, whole_numbers
-from jaxmttkrp._io.model_files import load_model
-from jaxmttkrp._ops.arguments import build_schedule
-from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers.als import cp_als
-from jaxmttkrp._solvers.completion import cp_complete
-from jaxmttkrp._solvers.poisson import cp_apr
+from jaxmttkrp._solvers import METHODS
+from jaxmttkrp._solvers.listing import Flag, Listing
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.sparse import SparseTensor
+from jaxmttkrp._util.checks import checked_mode
+from jaxmttkrp._util.errors import Interrupted
 
-_SOLVERS: dict[str, Callable[..., Any]] = {"als": cp_als, "apr": cp_apr, "complete": cp_complete}
-STARTS = ("random", "svd", "pilot")
-# The options that only some methods take.
-_TAKEN_BY = {
-    "reg": ("als", "complete"),
-    "nonnegative": ("als", "apr"),
-    "nonnegative_modes": ("als",),
-    "fixed_modes": ("als",),
-    "holdout": ("complete",),
-}
+if TYPE_CHECKING:
+    from jax.sharding import Mesh
+
+    from jaxmttkrp._schedule.layout import Schedule
+
+_FIXED_MODES = Flag("fixed-modes", "modes", "keep these factors of --init")
 
 
 class Problem(NamedTuple):
-    """A solver, and what to call it with besides the rank and the key."""
+    """A scheduled tensor and a method, ready to be solved at any rank.
 
-    solver: Callable[..., Any]
-    schedule: Schedule
+    Attributes:
+        settings: the keyword arguments that say which model is fitted, fit for JSON.
+        options: all the solver's keyword arguments.
+        held_out: the entries that `--holdout` set aside.
+        mean: the mean of the other entries, which is the prediction to beat.
+    """
+
+    listing: Listing
+    schedule: "Schedule"
+    seed: int
+    settings: dict[str, Any]
     options: dict[str, Any]
+    held_out: SparseTensor | None
+    mean: float | None
+
+    def best(self, rank: int, starts: int, **watch: Any) -> Any:
+        """The best start's result, on the host. So is that of an `Interrupted`."""
+        import jax
+
+        from jaxmttkrp._solvers.restarts import best_of
+
+        solver, options = self.listing.solver(), self.options | watch
+        try:
+            result = best_of(self.schedule, rank, starts, solver=solver, key=self.seed, **options)
+        except Interrupted as stop:
+            raise Interrupted(jax.device_get(stop.result)) from None
+        return jax.device_get(result)
+
+    def ranked(self, rank: int, starts: int) -> list[Any]:
+        """Each start's result, on the host, with the best first."""
+        import jax
+
+        from jaxmttkrp._solvers.restarts import each_start, merit
+
+        solver = self.listing.solver()
+        runs = each_start(self.schedule, rank, starts, solver, self.seed, self.options)
+        return sorted(map(jax.device_get, runs), key=merit, reverse=True)
+
+    def held_out_error(self, result: Any) -> float:
+        """The root mean square error of a result's predictions of the held-out entries."""
+        from jaxmttkrp._models import predict
+
+        assert self.held_out is not None
+        model_values = predict(result.model, self.held_out.coords)
+        return self._error_of(self.listing.likelihood(self.settings).prediction(model_values))
+
+    def summary(self, result: Any) -> dict[str, Any]:
+        """A result's numbers, ready for JSON."""
+        fields = {name: value for name, value in result._asdict().items() if name != "model"}
+        if self.held_out is not None:
+            fields["held_out_error"] = self.held_out_error(result)
+            fields["held_out_error_of_mean"] = self._error_of(self.mean)
+        return {name: np.asarray(v).tolist() for name, v in fields.items() if v is not None}
+
+    def closing_lines(self, result: Any, interrupted: bool) -> Iterator[str]:
+        """How a run ended, and its score. It warns of a model that is no better than the mean."""
+        ending = "Interrupted" if interrupted else "Converged" if result.converged else "Stopped"
+        yield f"{ending} after {result.iterations} sweep{'s' * int(result.iterations != 1)}"
+        if self.held_out is not None:
+            ours, trivial = self.held_out_error(result), self._error_of(self.mean)
+            yield f"Held-out RMSE: {ours:.5g} (predicting the mean: {trivial:.5g})"
+            if ours >= trivial:
+                warnings.warn(
+                    "the model predicts the held-out data no better than the mean does; "
+                    "try a lower rank or another --reg, though the data may have no such structure",
+                    stacklevel=2,
+                )
+        yield f"Final {self.listing.score_title}: {float(result.score):.5f}"
+
+    def _error_of(self, predictions: Any) -> float:
+        assert self.held_out is not None
+        return float(np.sqrt(np.mean((self.held_out.values - predictions) ** 2)))
 
 
 def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options that `prepare` reads."""
-    group = parser.add_argument_group("the model")
-    add = group.add_argument
-    add(
-        "--method",
-        choices=_SOLVERS,
-        default="als",
-        help="least squares (the default), Poisson for counts, or completion of missing entries",
-    )
-    add("-i", "--iters", type=at_least(1), help="the most sweeps (default: 50 for als, else 100)")
-    add("--tol", type=amount, help="stop at a smaller change (default: 1e-5, or 1e-6 for apr)")
+
+    def each(field: str) -> str:
+        return ", ".join(f"{getattr(entry, field)} for {name}" for name, entry in METHODS.items())
+
+    add = parser.add_argument_group("the model").add_argument
+    methods = "; ".join(f"{name}: {listing.about}" for name, listing in METHODS.items())
+    first = next(iter(METHODS))
+    add("--method", choices=METHODS, default=first, help=f"{methods} (default: {first})")
+    add("-i", "--iters", type=at_least(1), help=f"the most sweeps (default: {each('max_iters')})")
+    add("--tol", type=amount, help=f"stop at a smaller change (default: {each('tol')})")
     add("--seed", type=int, default=0, help="the seed of the start (default: 0)")
-    add(
-        "--init", metavar="START", help="random, svd, pilot (completion), or a model's file or stem"
-    )
-    add("--reg", type=amount, help="the weight of the ridge term")
-    add("--nonnegative", action="store_true", help="allow no negative entry in any factor")
-    add("--nonnegative-modes", type=whole_numbers, metavar="M,M...", help="or in these, from 1")
-    add("--fixed-modes", type=whole_numbers, metavar="M,M...", help="keep these factors of --init")
-    add(
-        "--holdout",
-        type=amount,
-        metavar="SHARE",
-        help="set this share of the entries aside, and stop completion when their error rises",
-    )
+    add("--init", metavar="START", help="a start, such as random or svd, or a model's file or stem")
+    add("--no-sort", action="store_true", help="keep the components in the order of the start")
+    add(f"--{_FIXED_MODES.name}", help=_FIXED_MODES.help, **_parsing(_FIXED_MODES))
+    for flag, takers in _flags().values():
+        add(f"--{flag.name}", help=f"{flag.help} ({', '.join(takers)})", **_parsing(flag))
 
 
 def check_solver_arguments(args: argparse.Namespace) -> None:
     """Refuse options that do not go together, before anything is read."""
-    for name, methods in _TAKEN_BY.items():
-        if getattr(args, name) and args.method not in methods:
-            flag = "--" + name.replace("_", "-")
-            raise ValueError(f"{flag} is for --method {' or '.join(methods)}, not {args.method}")
-    if args.holdout is not None and not 0 < args.holdout < 1:
-        raise ValueError(f"--holdout must be between 0 and 1, not {args.holdout}")
+    for flag, takers in _flags().values():
+        value = getattr(args, flag.dest)
+        if value and args.method not in takers:
+            methods = " or ".join(takers)
+            raise ValueError(f"--{flag.name} is for --method {methods}, not {args.method}")
+        if flag.kind == "share" and value is not None and not 0 < value < 1:
+            raise ValueError(f"--{flag.name} must be between 0 and 1, not {value}")
     if args.fixed_modes and args.init in (None, "random"):
         raise ValueError("--fixed-modes keeps factors of the start, so it needs --init MODEL")
 
 
-def prepare(args: argparse.Namespace, x: SparseTensor, mesh: Mesh | None = None) -> Problem:
+def start_names(args: argparse.Namespace) -> list[str]:
+    """What `--init` may name, besides a model's file."""
+    return [name for name, _ in METHODS[args.method].method().starts]
+
+
+def prepare(args: argparse.Namespace, x: SparseTensor, mesh: "Mesh | None" = None) -> Problem:
     """Schedule the tensor, and turn the options into the solver's."""
-    options: dict[str, Any] = {
+    from jaxmttkrp._ops.arguments import build_schedule
+
+    listing = METHODS[args.method]
+    taken = inspect.signature(listing.solver()).parameters
+    settings: dict[str, Any] = {}
+    for flag in listing.flags:
+        keyword, value = flag.keyword or flag.dest, _value(args, flag, x)
+        if value is not None and keyword in taken:
+            settings.setdefault(keyword, value)
+    shared = {
         "max_iters": args.iters,
         "tol": args.tol,
-        "reg": args.reg,
-        "init": args.init if args.init in (None, *STARTS) else _start(args.init, x.shape),
-        "nonnegative": args.nonnegative or _from_zero(args.nonnegative_modes, x.ndim),
-        "fixed_modes": _from_zero(args.fixed_modes, x.ndim),
+        "init": args.init if args.init in (None, *start_names(args)) else _start(args, x.shape),
+        "fixed_modes": _value(args, _FIXED_MODES, x),
+        "sort": not args.no_sort,
         "progress": sys.stderr.isatty(),
     }
+    options = settings | {name: value for name, value in shared.items() if value is not None}
+    held_out = mean = None
     if args.holdout is not None:
-        x, options["validation"] = _hold_out(x, args.holdout, args.seed)
-    solver = _SOLVERS[args.method]
-    # What is left out holds anyway, as --nonnegative does for counts.
-    taken = inspect.signature(solver).parameters
-    given = {name: value for name, value in options.items() if value is not None and name in taken}
-    return Problem(solver, build_schedule(x, args.format, args.backend, mesh=mesh), given)
+        x, held_out = _hold_out(x, args.holdout, args.seed)
+        mean = float(x.values.mean())
+        if "validation" in taken:
+            options["validation"] = held_out
+    s = build_schedule(x, args.format, args.backend, mesh=mesh)
+    return Problem(listing, s, args.seed, settings, options, held_out, mean)
 
 
-def score_name(args: argparse.Namespace) -> str:
-    """What the method's score is called."""
-    return "log-likelihood" if args.method == "apr" else "fit"
+def _flags() -> dict[str, tuple[Flag, list[str]]]:
+    """Each flag in the table, by name, with the methods that take it."""
+    flags: dict[str, tuple[Flag, list[str]]] = {}
+    for name, listing in METHODS.items():
+        for flag in listing.flags:
+            flags.setdefault(flag.name, (flag, []))[1].append(name)
+    return flags
 
 
-def summary(result: Any) -> dict[str, Any]:
-    """A result's numbers, ready for JSON."""
-    fields = {name: value for name, value in result._asdict().items() if name != "model"}
-    return {name: np.asarray(value).tolist() for name, value in fields.items() if value is not None}
+def _parsing(flag: Flag) -> dict[str, Any]:
+    """What tells argparse a flag's kind. A flag that is not given is `None`."""
+    if isinstance(flag.kind, tuple):
+        return {"choices": flag.kind}
+    kinds: dict[str, dict[str, Any]] = {
+        "switch": {"action": "store_true", "default": None},
+        "amount": {"type": amount},
+        "share": {"type": amount, "metavar": "SHARE"},
+        "count": {"type": at_least(1), "metavar": "N"},
+        "modes": {"type": _modes, "metavar": "M,M..."},
+        "amounts": {"type": _amounts, "metavar": "W|M=W,M=W..."},
+    }
+    return kinds[flag.kind]
 
 
-def _start(path: str, shape: tuple[int, ...]) -> CPModel:
+def _modes(text: str) -> list[int | str]:
+    """An argument type for modes: names, and numbers or ranges counted from 1."""
+    modes: list[int | str] = []
+    for item in map(str.strip, text.split(",")):
+        modes += whole_numbers(item) if re.fullmatch(r"[\d-]*", item) else [item]
+    return modes
+
+
+def _amounts(text: str) -> float | dict[int | str, float]:
+    """An argument type for one amount, or for a list such as `1=0.1,month=0.2`."""
+    if "=" not in text:
+        return amount(text)
+    pairs = (item.rpartition("=") for item in text.split(","))
+    return {mode: amount(value) for modes, _, value in pairs for mode in _modes(modes)}
+
+
+def _value(args: argparse.Namespace, flag: Flag, x: SparseTensor) -> Any:
+    """A flag's value as the solver takes it, with modes counted from 0."""
+
+    def from_zero(mode: int | str) -> int:
+        if isinstance(mode, str):
+            return checked_mode(f"--{flag.name}: mode", mode, x.ndim, x.mode_names)
+        if mode > x.ndim:
+            raise ValueError(f"there is no mode {mode}: the modes are 1 to {x.ndim}")
+        return mode - 1
+
+    value = getattr(args, flag.dest)
+    if isinstance(value, dict):
+        given = {from_zero(mode): weight for mode, weight in value.items()}
+        return [given.get(mode, 0.0) for mode in range(x.ndim)]
+    return list(map(from_zero, value)) if isinstance(value, list) else value
+
+
+def _start(args: argparse.Namespace, shape: tuple[int, ...]) -> CPModel:
+    from jaxmttkrp._io.model_files import load_model
+
     try:
-        model = load_model(path)
+        model = load_model(args.init)
     except FileNotFoundError:
-        raise ValueError(
-            f"--init {path} is no model's file, nor one of {', '.join(STARTS)}"
-        ) from None
+        names = ", ".join(start_names(args))
+        raise ValueError(f"--init {args.init} is no model's file, nor one of {names}") from None
     if model.shape != shape:
-        raise ValueError(f"--init {path} has shape {model.shape}, but the tensor has {shape}")
+        raise ValueError(f"--init {args.init} has shape {model.shape}, but the tensor has {shape}")
     return model
-
-
-def _from_zero(modes: list[int] | None, order: int) -> list[int] | None:
-    if modes and max(modes) > order:
-        raise ValueError(f"there is no mode {max(modes)}: the modes are 1 to {order}")
-    return modes and [mode - 1 for mode in modes]
 
 
 def _hold_out(x: SparseTensor, share: float, seed: int) -> tuple[SparseTensor, SparseTensor]:

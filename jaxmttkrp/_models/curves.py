@@ -7,20 +7,18 @@ import numpy as np
 
 from jaxmttkrp._interop import to_host
 from jaxmttkrp._models.figures import new_figure
+from jaxmttkrp._solvers import listing_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_HISTORIES = {"fits": "fit", "log_likelihoods": "log-likelihood"}
-
 
 def plot_convergence(result: Any) -> "Figure":
-    """A solver's fit or log-likelihood after each sweep, and its change on a log scale."""
-    field = next((field for field in _HISTORIES if hasattr(result, field)), None)
-    if field is None:
-        raise TypeError(f"expected a solver's result, not {type(result).__name__}")
-    history, name = to_host(getattr(result, field)).astype(np.float64), _HISTORIES[field]
+    """A solver's score after each sweep, and its change on a log scale."""
+    listing = listing_for(result)
+    field, name = listing.history, listing.score_title
+    history = to_host(getattr(result, field)).astype(np.float64)
     if history.ndim != 1:
         raise ValueError(f"expected one run, but {field} has shape {history.shape}")
     history = history[: int(result.iterations)]

@@ -1,1 +1,47 @@
-"""The decompositions: a pure `init` and `step` per method, and one driver for all."""
+"""The decompositions: a pure `init` and `step` per method, one driver, and this table of them.
+
+Reading the table imports no JAX. A method's own file is imported when it is first run.
+"""
+
+from typing import Any
+
+from jaxmttkrp._solvers import likelihoods
+from jaxmttkrp._solvers.listing import Flag, Listing
+
+REG = Flag("reg", "amount", "the weight of the ridge term")
+NONNEGATIVE = Flag("nonnegative", "switch", "allow no negative entry in any factor")
+NONNEGATIVE_MODES = Flag("nonnegative-modes", "modes", "or in these", keyword="nonnegative")
+HOLDOUT = Flag("holdout", "share", "set this share of the data aside, and judge the model by it")
+
+# The keys are the values of `--method`, and the first is the default.
+METHODS = {
+    "als": Listing(
+        "jaxmttkrp._solvers.als:cp_als",
+        "least squares",
+        max_iters=50,
+        flags=(REG, NONNEGATIVE, NONNEGATIVE_MODES),
+    ),
+    "apr": Listing(
+        "jaxmttkrp._solvers.poisson:cp_apr",
+        "Poisson, for counts",
+        score="log_likelihood",
+        history="log_likelihoods",
+        tol=1e-6,
+        flags=(NONNEGATIVE,),
+        likelihood=lambda options: likelihoods.POISSON,
+    ),
+    "complete": Listing(
+        "jaxmttkrp._solvers.completion:cp_complete",
+        "completion of missing entries",
+        flags=(REG, HOLDOUT),
+        likelihood=lambda options: likelihoods.GAUSSIAN._replace(absent_are_zeros=False),
+    ),
+}
+
+
+def listing_for(result: Any) -> Listing:
+    """The first method whose results have this one's score."""
+    for listing in METHODS.values():
+        if hasattr(result, listing.score) or hasattr(result, listing.history):
+            return listing
+    raise TypeError(f"expected a solver's result, not {type(result).__name__}")

@@ -1,21 +1,19 @@
 """CP by alternating least squares."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxmttkrp._backends import sums
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule
-from jaxmttkrp._schedule.layout import Array, Schedule, static
+from jaxmttkrp._schedule.layout import Array, Schedule
 from jaxmttkrp._solvers import dense, driver, nonnegative, starts
-from jaxmttkrp._solvers.state import Method, State
+from jaxmttkrp._solvers.state import Method, SharedOptions, State, static
 from jaxmttkrp._tensor.model import CPModel
-from jaxmttkrp._util.checks import checked_modes
 
 # Updates are held in units of ‖X‖ / 2^24. Those of a first sweep on a very sparse tensor are
 # far below ‖X‖, and their squares would vanish.
@@ -31,16 +29,24 @@ class CPResult(NamedTuple):
     iterations: Array
     converged: Array
 
+    @property
+    def score(self) -> Array:
+        """`fit`, under the name that every solver's result has."""
+        return self.fit
+
+    @property
+    def history(self) -> Array:
+        """`fits`, under the name that every solver's result has."""
+        return self.fits
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Options:
+class Options(SharedOptions):
     """The options of `cp_als`."""
 
-    tol: Array
-    reg: Array
-    nonnegative: tuple[int, ...] = static()
-    fixed_modes: tuple[int, ...] = static()
+    reg: Array = 0.0
+    nonnegative: tuple[int, ...] = static(())
 
 
 def cp_als(
@@ -51,9 +57,10 @@ def cp_als(
     max_iters: int = 50,
     tol: float = 1e-5,
     *,
-    nonnegative: bool | Iterable[int] = False,
+    nonnegative: bool | driver.Modes = False,
     reg: float = 0.0,
-    fixed_modes: Iterable[int] = (),
+    fixed_modes: driver.Modes = (),
+    sort: bool = True,
     progress: bool = False,
     callback: Callable[[int, float], object] | None = None,
     checkpoint: StrPath | None = None,
@@ -70,6 +77,8 @@ def cp_als(
         nonnegative: `True`, or the modes whose factors must have no negative entry.
         reg: the weight of the ridge term.
         fixed_modes: modes that keep the columns of `init`, scaled and sorted like the others.
+            Here and elsewhere, a mode is its number or its name.
+        sort: whether the heaviest component comes first. If not, they keep the order of `init`.
         progress: whether to show a progress bar.
         callback: called with the number and the fit of each sweep, a few sweeps at a time.
         checkpoint: a file that keeps the run's state, and that the same call resumes from.
@@ -79,17 +88,13 @@ def cp_als(
     (5.0, 1.0)
     """
     s = as_schedule(x)
-    order = len(s.shape)
-    if isinstance(nonnegative, bool | np.bool_):
-        nonnegative = range(order if nonnegative else 0)
     options = Options(
-        driver.amount(s, "tol", tol),
-        driver.amount(s, "reg", reg),
-        checked_modes("nonnegative", nonnegative, order),
-        checked_modes("fixed_modes", fixed_modes, order),
+        driver.amount(s, "reg", reg), driver.all_or_some_modes(s, "nonnegative", nonnegative)
     )
-    watch = driver.Watch(progress, callback, checkpoint)
-    return driver.run(METHOD, s, rank, key, init, max_iters, options, watch)
+    shared = driver.Shared(
+        rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
+    )
+    return driver.run(METHOD, s, options, shared)
 
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:
@@ -109,7 +114,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
     factors, grams = list(state.model.factors), list(state.extra["grams"])
     weights = state.model.weights / scale
     ridge = options.reg * xp.eye(len(weights), dtype=s.dtype)
-    free = [mode for mode in range(len(factors)) if mode not in options.fixed_modes]
+    free = options.free_modes(s)
 
     for mode in free:
         rhs = sweep.mttkrp(factors, mode)
@@ -138,13 +143,11 @@ def step(s: Schedule, state: State, options: Options) -> State:
 
 
 METHOD = Method(
-    name="cp_als",
-    score="fit",
+    name="als",
     passes=1,
     copies=3,
     starts=starts.STARTS,
     init=init,
     step=step,
-    answer=lambda s, state: state.model,
     result=lambda model, state, past, *end: CPResult(model, state.scores["fit"], past["fit"], *end),
 )

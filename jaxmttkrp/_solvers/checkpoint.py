@@ -15,7 +15,7 @@ from jaxmttkrp._io.atomic import StrPath, check_writable
 from jaxmttkrp._io.npz import load_npz, save_npz
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers.state import Method, State
+from jaxmttkrp._solvers.state import Method, SharedOptions, State
 from jaxmttkrp._tensor.model import CPModel
 
 _VERSION = 1
@@ -34,23 +34,29 @@ def describe_run(
     """
     run = {
         "tensor": [list(s.shape), s.nnz, ops.tensor_digest(s)],
-        "method": method.name,
+        "method": method.listing.function_name,
         "rank": rank,
         "start (init and key)": [init, _digest(source)],
     }
-    names = [field.name for field in dataclasses.fields(options) if field.name != "tol"]
-    return run | {name: _digest(getattr(options, name)) for name in names}
+    return run | {field.name: _digest(getattr(options, field.name)) for field in _fields(options)}
 
 
 class Checkpoint:
     """The file of the run that `describe_run` describes. Only the first process touches it."""
 
     def __init__(
-        self, path: StrPath, run: dict[str, Any], tol: float, processes: Processes
+        self,
+        path: StrPath,
+        method: Method,
+        run: dict[str, Any],
+        options: SharedOptions,
+        processes: Processes,
     ) -> None:
         self._path = os.fspath(path)
         self._run = run
-        self._tol = tol
+        self._upgrade = method.upgrade
+        self._defaults = {field.name: _digest(field.default) for field in _fields(options)}
+        self._tol = float(options.tol)
         self._processes = processes
         self._saved = 0
         self._due = 0.0
@@ -74,12 +80,14 @@ class Checkpoint:
             return arrays[name].astype(like.dtype, order="C")
 
         try:
-            for name, value in json.loads(str(arrays["run"])).items():
-                if self._run.get(name) != value:
+            stored = self._defaults | json.loads(str(arrays["run"]))
+            for name in self._run | stored:
+                if self._run.get(name) != stored.get(name):
                     raise ValueError(
                         f"{self._path}: this checkpoint is of a run with a different {name}; "
                         "repeat that run's arguments, or name another file"
                     )
+            arrays = self._upgrade(dict(arrays), _by_name(state))
             state = jax.tree.map(read, _names(state), state)
             past = {name: arrays[f"history_{name}"].tolist() for name in past}
             same_tol = np.float32(arrays["tol"]) == np.float32(self._tol)
@@ -98,11 +106,20 @@ class Checkpoint:
             return
         began = time.monotonic()
         arrays: dict[str, Any] = {"run": json.dumps(self._run), "tol": self._tol}
-        arrays |= zip(jax.tree.leaves(_names(state)), jax.tree.leaves(state), strict=True)
+        arrays |= _by_name(state)
         arrays |= {f"history_{name}": values for name, values in past.items()}
         save_npz(self._path, "checkpoint", _VERSION, arrays)
         self._saved = _sweeps(past)
         self._due = began + (time.monotonic() - began) * (1 + _WORK_PER_WRITE)
+
+
+def _fields(options: SharedOptions) -> list[dataclasses.Field[Any]]:
+    return [field for field in dataclasses.fields(options) if field.name != "tol"]
+
+
+def _by_name(state: State) -> dict[str, np.ndarray]:
+    arrays = jax.device_get(jax.tree.leaves(state))
+    return dict(zip(jax.tree.leaves(_names(state)), arrays, strict=True))
 
 
 def _names(state: State) -> State:
@@ -116,8 +133,13 @@ def _sweeps(past: History) -> int:
 
 
 def _digest(tree: Any) -> str:
-    """A hash of some numbers that is the same in both precisions."""
+    """A hash of numbers, words and functions' names that is the same in both precisions."""
     digest = hashlib.sha256()
-    for array in map(np.asarray, jax.tree.leaves(tree)):
-        digest.update(array.astype("<f4" if array.dtype.kind == "f" else "<i8").tobytes())
+    for leaf in jax.tree.leaves(tree):
+        array = np.asarray(jax.device_get(leaf))
+        if array.dtype.kind in "biuf":
+            digest.update(array.astype("<f4" if array.dtype.kind == "f" else "<i8").tobytes())
+        else:
+            named = leaf if isinstance(leaf, str) or hasattr(leaf, "__qualname__") else type(leaf)
+            digest.update(getattr(named, "__qualname__", str(named)).encode())
     return digest.hexdigest()

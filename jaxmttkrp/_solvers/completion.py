@@ -20,7 +20,7 @@ from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._schedule.layout import Array, Schedule
 from jaxmttkrp._solvers import dense, driver, starts
-from jaxmttkrp._solvers.state import Method, State
+from jaxmttkrp._solvers.state import Method, SharedOptions, State
 from jaxmttkrp._tensor.model import CPModel
 
 _CG_STEPS = 3
@@ -46,15 +46,29 @@ class CompletionResult(NamedTuple):
     iterations: Array
     converged: Array
 
+    @property
+    def score(self) -> Array:
+        """`fit`, under the name that every solver's result has."""
+        return self.fit
+
+    @property
+    def history(self) -> Array:
+        """`fits`, under the name that every solver's result has."""
+        return self.fits
+
+    @property
+    def merit(self) -> Array:
+        """What `best_of` maximises: minus the least held-out error, or else the fit."""
+        return self.fit if self.validation_errors is None else -self.validation_errors.min()
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Options:
+class Options(SharedOptions):
     """The options of `cp_complete`. `validation` is a pair of coordinates and values."""
 
-    tol: Array
-    reg: Array | None
-    validation: tuple[Array, Array] | None
+    reg: Array | None = None
+    validation: tuple[Array, Array] | None = None
 
 
 def cp_complete(
@@ -67,6 +81,8 @@ def cp_complete(
     *,
     reg: float | None = None,
     validation: Any = None,
+    fixed_modes: driver.Modes = (),
+    sort: bool = True,
     progress: bool = False,
     callback: Callable[[int, float], object] | None = None,
     checkpoint: StrPath | None = None,
@@ -98,9 +114,10 @@ def cp_complete(
             raise ValueError(f"validation has shape {v.shape}, which does not fit in {s.shape}")
         held_out = (v.coords.T, v.values.astype(s.dtype))
     ridge = None if reg is None else driver.amount(s, "reg", reg)
-    options = Options(driver.amount(s, "tol", tol), ridge, held_out)
-    watch = driver.Watch(progress, callback, checkpoint)
-    return driver.run(METHOD, s, rank, key, init, max_iters, options, watch)
+    shared = driver.Shared(
+        rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
+    )
+    return driver.run(METHOD, s, Options(ridge, held_out), shared)
 
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:
@@ -112,6 +129,7 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
         for mode in range(len(ones))
     }
     seen = [(counts > 0).astype(s.dtype) for counts in extra.values()]
+    seen = [ones[m] if m in options.fixed_modes else rows for m, rows in enumerate(seen)]
     pairs = zip(start.factors, seen, strict=True)
     norms, factors = zip(
         *(dense.unit_columns(xp, f * rows, rows / xp.sqrt(xp.sum(rows))) for f, rows in pairs),
@@ -146,7 +164,8 @@ def step(s: Schedule, state: State, options: Options) -> State:
 
     means = [moments(mode) for mode in range(len(factors))]
     columns = list(state.model.factors)
-    for mode, root in enumerate(roots):
+    for mode in options.free_modes(s):
+        root = roots[mode]
         typical = dense.hadamard(means[:mode] + means[mode + 1 :])
         ridge = extra["ridge"] * float(s.nnz) / sizes[mode]
         factors[mode] = factors[mode] * weights
@@ -154,7 +173,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
         norms, columns[mode] = dense.unit_columns(xp, update, columns[mode])
         weights, factors[mode] = norms / root, columns[mode] * root
         means[mode] = moments(mode)
-    factors[-1] = update
+    factors[-1] = factors[-1] * weights
 
     model = CPModel(weights * dense.hadamard(roots) * unit, columns)
     squared = _squared_error(s, factors)
@@ -182,7 +201,7 @@ def pilot_start(s: Schedule, rank: int, words: Array) -> CPModel:
     At the exact rank, many runs spend a component on a few large entries and never get it back.
     """
     xp = ops.namespace(s)
-    options = Options(xp.zeros((), s.dtype), xp.asarray(_PILOT_RIDGE, dtype=s.dtype), None)
+    options = Options(xp.asarray(_PILOT_RIDGE, dtype=s.dtype))
 
     def sweep(_: Any, state: State) -> State:
         state = step(s, state, options)
@@ -273,8 +292,7 @@ def _result(model: CPModel, state: State, past: dict[str, Array], *end: Array) -
 
 
 METHOD = Method(
-    name="cp_complete",
-    score="fit",
+    name="complete",
     passes=3 * (_CG_STEPS + 1),
     copies=10,
     starts=(*starts.STARTS, ("pilot", pilot_start)),

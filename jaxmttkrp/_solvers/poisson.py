@@ -17,7 +17,7 @@ from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._schedule.layout import Array, Schedule
 from jaxmttkrp._solvers import dense, driver, starts
-from jaxmttkrp._solvers.state import Method, State
+from jaxmttkrp._solvers.state import Method, SharedOptions, State
 from jaxmttkrp._tensor.model import CPModel
 
 _ROUNDS_PER_STEP = 10
@@ -37,13 +37,21 @@ class PoissonResult(NamedTuple):
     iterations: Array
     converged: Array
 
+    @property
+    def score(self) -> Array:
+        """`log_likelihood`, under the name that every solver's result has."""
+        return self.log_likelihood
+
+    @property
+    def history(self) -> Array:
+        """`log_likelihoods`, under the name that every solver's result has."""
+        return self.log_likelihoods
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Options:
+class Options(SharedOptions):
     """The options of `cp_apr`."""
-
-    tol: Array
 
 
 def cp_apr(
@@ -54,6 +62,8 @@ def cp_apr(
     max_iters: int = 100,
     tol: float = 1e-6,
     *,
+    fixed_modes: driver.Modes = (),
+    sort: bool = True,
     progress: bool = False,
     callback: Callable[[int, float], object] | None = None,
     checkpoint: StrPath | None = None,
@@ -61,8 +71,8 @@ def cp_apr(
     """Maximise the Poisson likelihood of counts over non-negative CP models.
 
     Absent entries are counts of zero. An iteration is ten rounds over the modes, and the run stops
-    when one changes the log-likelihood by
-    less than `tol` per count. The other arguments are those of `cp_als`.
+    when one changes the log-likelihood by less than `tol` per count. The other arguments are those
+    of `cp_als`.
 
     >>> from jaxmttkrp import predict
     >>> round(float(predict(cp_apr([[1, 1], [1, 0]], 1).model, [[1, 1]])[0]), 3)
@@ -76,9 +86,10 @@ def cp_apr(
             f"the rates of a tensor of shape {s.shape} are too small for {s.dtype}; "
             "use float64, or drop its empty slices"
         )
-    watch = driver.Watch(progress, callback, checkpoint)
-    options = Options(driver.amount(s, "tol", tol))
-    return driver.run(METHOD, s, rank, key, init, max_iters, options, watch)
+    shared = driver.Shared(
+        rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
+    )
+    return driver.run(METHOD, s, Options(), shared)
 
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:
@@ -108,7 +119,8 @@ def step(s: Schedule, state: State, options: Options) -> State:
     def one_round(number: Any, carry: Any) -> Any:
         weights, factors, unpushed = carry[0], list(carry[1]), list(carry[2])
         power = momentum * xp.asarray(number < _ROUNDS_PER_STEP - 1).astype(s.dtype)
-        for mode, before in enumerate(unpushed):
+        for mode in options.free_modes(s):
+            before = unpushed[mode]
             factors[mode] = factors[mode] * xp.maximum(weights, _LAST_FLOOR)
             update = factors[mode] * ops.reweighted_mttkrp(s, factors, mode, surprise)
             weights, unpushed[mode] = _distributions(xp, update, floor)
@@ -171,8 +183,7 @@ def _answer(s: Schedule, state: State) -> CPModel:
 
 
 METHOD = Method(
-    name="cp_apr",
-    score="log_likelihood",
+    name="apr",
     passes=3 * _ROUNDS_PER_STEP,
     copies=4,
     starts=starts.STARTS,

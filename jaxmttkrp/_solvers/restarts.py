@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxmttkrp._ops.arguments import as_schedule
+from jaxmttkrp._solvers import listing_for
 from jaxmttkrp._solvers.als import cp_als
 from jaxmttkrp._solvers.starts import key_words
 from jaxmttkrp._util.checks import checked_int
@@ -58,9 +59,7 @@ def each_start(
 
 def merit(result: Any) -> Any:
     """A number that is higher for a better result."""
-    if getattr(result, "validation_errors", None) is not None:
-        return -result.validation_errors.min()
-    return result.fit if hasattr(result, "fit") else result.log_likelihood
+    return result.merit if hasattr(result, "merit") else getattr(result, listing_for(result).score)
 
 
 def _better(earlier: Any, later: Any) -> Any:

@@ -23,19 +23,36 @@ def checked_int(name: str, value: Any, low: int) -> int:
     return number
 
 
-def checked_mode(name: str, value: Any, order: int) -> int:
-    """`value` as a mode of a tensor of this order."""
+def checked_switch(name: str, value: Any) -> bool:
+    """`value` as a bool."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False (static under jit), not {value!r}")
+    return bool(value)
+
+
+def checked_mode(name: str, value: Any, order: int, names: Sequence[str] | None = None) -> int:
+    """`value`, a number or one of `names`, as a mode of a tensor of this order."""
+    if isinstance(value, str) and names is not None:
+        if list(names).count(value) != 1:
+            known = ", ".join(map(repr, names))
+            raise ValueError(f"{name} {value!r} does not name one mode: the modes are {known}")
+        return list(names).index(value)
+    if isinstance(value, str):
+        raise TypeError(f"{name} must be an integer, not {value!r}: the modes have no names")
     mode = checked_int(name, value, 0)
     if mode >= order:
         raise ValueError(f"{name} {mode} is out of range: the modes are 0 to {order - 1}")
     return mode
 
 
-def checked_modes(name: str, values: Any, order: int) -> tuple[int, ...]:
-    """`values` as a sorted tuple of distinct modes."""
+def checked_modes(
+    name: str, values: Any, order: int, names: Sequence[str] | None = None
+) -> tuple[int, ...]:
+    """`values`, or a single name, as a sorted tuple of distinct modes."""
     if not isinstance(values, Iterable):
         raise TypeError(f"{name} must be a list of modes, not {values!r}")
-    return tuple(sorted({checked_mode(f"{name}: mode", value, order) for value in values}))
+    given = [values] if isinstance(values, str) else values
+    return tuple(sorted({checked_mode(f"{name}: mode", value, order, names) for value in given}))
 
 
 def checked_amount(name: str, value: Any) -> float:

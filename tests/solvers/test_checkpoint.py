@@ -89,3 +89,10 @@ def test_an_unwritable_path_fails_before_the_first_sweep(tmp_path):
     with pytest.raises((OSError, ValueError), match="missing"):
         jm.cp_als(on_host(X), 2, checkpoint=tmp_path / "missing" / "run", callback=sweeps.append)
     assert not sweeps
+
+
+def test_an_option_that_a_file_predates_counts_as_its_default(tmp_path):
+    path = tmp_path / "run.npz"
+    path.write_bytes((Path(__file__).parent / "version1" / "apr.npz").read_bytes())
+    with pytest.raises(ValueError, match="a different fixed_modes"):
+        jm.cp_apr(on_host(X), 2, fixed_modes=[0], checkpoint=path)

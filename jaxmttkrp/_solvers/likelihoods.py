@@ -1,0 +1,50 @@
+"""How a method takes data to arise from a model. NumPy alone, so a saved model needs no JAX."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+_TINY = np.finfo(np.float64).tiny
+
+
+class Likelihood(NamedTuple):
+    """The distribution of a value, given the CP model's value at the same place.
+
+    Attributes:
+        deviance: `(values, model values)` to twice the log-likelihood that each value loses
+            against a perfect model, for a dispersion of 1.
+        prediction: model values to expected values, on the data's scale.
+        has_dispersion: whether the size of the noise is unknown, as a Gaussian's variance is.
+        absent_are_zeros: whether an entry that is not stored counts as zero, or as unknown.
+    """
+
+    deviance: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    prediction: Callable[[np.ndarray], np.ndarray] = lambda model: model
+    has_dispersion: bool = False
+    absent_are_zeros: bool = True
+
+    def dispersion(self, values: np.ndarray, model: np.ndarray) -> float:
+        """The size of the noise, estimated from the entries that a model was fitted to."""
+        if not self.has_dispersion:
+            return 1.0
+        return float(max(self._deviances(values, model).mean(), _TINY))
+
+    def surprise(self, values: np.ndarray, model: np.ndarray, dispersion: float) -> np.ndarray:
+        """The log-likelihood that each value loses: 0 if it is as predicted, z²/2 at z sigmas."""
+        with np.errstate(over="ignore"):
+            return self._deviances(values, model) / (2 * dispersion)
+
+    def _deviances(self, values: np.ndarray, model: np.ndarray) -> np.ndarray:
+        return self.deviance(np.asarray(values, np.float64), np.asarray(model, np.float64))
+
+
+def _poisson_deviance(counts: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    if (counts < 0).any():
+        raise ValueError("a Poisson model is of counts, but some values are negative")
+    logs = np.log(np.maximum(counts, _TINY)) - np.log(np.maximum(rates, _TINY))
+    return 2 * np.maximum(counts * logs - counts + rates, 0)
+
+
+GAUSSIAN = Likelihood(lambda values, model: (values - model) ** 2, has_dispersion=True)
+POISSON = Likelihood(_poisson_deviance)
