@@ -2,10 +2,12 @@
 
 import collections
 
+import jax
 import numpy as np
 import pytest
 
 from jaxmttkrp import SparseTensor
+from jaxmttkrp._tensor.sparse import as_value_vector
 
 
 @pytest.mark.parametrize("order", range(2, 9))
@@ -81,3 +83,17 @@ def test_the_callers_arrays_are_neither_changed_nor_shared():
 def test_bad_input_names_its_cause(coords, values, options, error, cause):
     with pytest.raises(error, match=cause):
         SparseTensor(coords, values, **options)
+
+
+def test_masked_entries_are_refused_and_an_empty_mask_is_not():
+    coords = [[0, 0], [1, 1]]
+    with pytest.raises(ValueError, match="mask of values"):
+        SparseTensor(coords, np.ma.array([1.0, 99.0], mask=[False, True]))
+    with pytest.raises(ValueError, match="mask of coords"):
+        SparseTensor(np.ma.masked_equal(coords, 1), [1.0, 2.0])
+    assert SparseTensor(coords, np.ma.array([1.0, 2.0], mask=False)).values.tolist() == [1, 2]
+
+
+def test_values_may_be_a_column():
+    assert SparseTensor([[0, 0], [1, 1]], [[1], [2]]).values.tolist() == [1, 2]
+    assert jax.jit(as_value_vector)(np.ones((3, 1))).shape == (3,)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmttkrp._interop.arrays import refuse_torch_gradient, to_host
+from jaxmttkrp._tensor import compact
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.libraries import is_instance, is_tracer
 
@@ -35,6 +36,16 @@ def as_tensor(x: Any) -> SparseTensor:
         if is_instance(x, name):
             return convert(x)
     return _from_dense(x)
+
+
+def drop_empty_slices(x: Any) -> tuple[SparseTensor, list[np.ndarray]]:
+    """`x` without its empty slices, and for each mode the old index of every slice that is left.
+
+    >>> y, old = drop_empty_slices(SparseTensor([[7, 0], [900, 1]], [1, 2]))
+    >>> y.shape, old[0].tolist()
+    ((2, 2), [7, 900])
+    """
+    return compact.drop_empty_slices(as_tensor(x))
 
 
 def _from_dense(x: Any) -> SparseTensor:

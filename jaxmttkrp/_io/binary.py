@@ -7,8 +7,9 @@ from typing import BinaryIO
 import numpy as np
 
 from jaxmttkrp._io.compression import measured
-from jaxmttkrp._io.npz import NpzReader, read_array_rows, write_npz
+from jaxmttkrp._io.npz import NpzReader, json_array, read_array_rows, write_npz
 from jaxmttkrp._io.raw_entries import MAX_INDEX, FilePart, Header, RawEntries, check_order, share
+from jaxmttkrp._tensor.origin import Origin
 from jaxmttkrp._tensor.sparse import SparseTensor
 
 SPLATT_MAGIC = bytes(4)
@@ -75,19 +76,20 @@ def read_tensor_npz(stream: BinaryIO, path: str, part: FilePart) -> RawEntries:
             for given, length in zip(names["labels"], shape, strict=True)
         )
         mode_names = None if names["modes"] is None else tuple(names["modes"])
+        origin = Origin(**names["origin"]) if "origin" in names else None
     except (ValueError, TypeError, KeyError, RecursionError):
         raise ValueError(f"{path}: the labels and mode names are corrupt") from None
     rows = share(size[0], part)
-    header = Header(path, "npz", order, shape, size[0], 0, labels, mode_names)
+    header = Header(path, "npz", order, shape, size[0], 0, labels, mode_names, origin)
     coords, values = archive.read("coords", "iu", 2, rows), archive.read("values", "f", 1, rows)
     return _entries(header, coords, values, rows)
 
 
 def write_tensor_npz(file: BinaryIO, x: SparseTensor) -> None:
     """Write everything that a tensor holds."""
-    # As JSON, because NumPy stores strings either pickled or all as wide as the longest.
     labels = [None if given is None else given.tolist() for given in x.labels]
-    names = np.frombuffer(json.dumps({"modes": x.mode_names, "labels": labels}).encode(), np.uint8)
+    origin = {"origin": x.origin._asdict()} if x.origin.recipe else {}
+    names = json_array({"modes": x.mode_names, "labels": labels} | origin)
     arrays = {"shape": np.array(x.shape), "coords": x.coords, "values": x.values, "names": names}
     write_npz(file, "tensor", _NPZ_VERSION, arrays)
 

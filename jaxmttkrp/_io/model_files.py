@@ -3,9 +3,11 @@
 import os
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 
+from jaxmttkrp._interop import as_model, to_host
 from jaxmttkrp._io import npz
 from jaxmttkrp._io.atomic import StrPath, atomic_group, atomic_write
 from jaxmttkrp._io.compression import compressing, format_suffix, open_binary
@@ -29,10 +31,9 @@ def load_model(path: StrPath) -> CPModel:
             their folder if they have no stem, or any one of them.
     """
     name = os.fspath(path)
-    stem = _splatt_stem(name)
-    is_file = os.path.exists(name) and not os.path.isdir(name) and stem == name
-    if not is_file and (stem != name or os.path.exists(stem_path(stem, "mode1.mat"))):
-        return _checked(_read_splatt(stem), f"{name}: ")
+    is_file = os.path.exists(name) and not os.path.isdir(name) and not _SPLATT_ENDING.search(name)
+    if not is_file and (prefix := _splatt_prefix(name)) is not None:
+        return _checked(_read_splatt(prefix), f"{name}: ")
     with open_binary(name) as stream:
         if stream.peek(4).startswith(npz.MAGIC):
             archive = npz.NpzReader(stream, name, "model", _NPZ_VERSION)
@@ -49,13 +50,13 @@ def model_format(path: StrPath) -> str:
     return _SUFFIXES.get(format_suffix(path), "splatt")
 
 
-def save_model(path: StrPath, model: CPModel, *, format: str | None = None) -> None:
+def save_model(path: StrPath, model: Any, *, format: str | None = None) -> None:
     """Write a model with no loss of precision. Earlier files are replaced only by whole ones.
 
     Args:
         path: the file, compressed if it ends in `.gz`, `.bz2` or `.xz`; or, for SPLATT's files,
             their stem or a folder.
-        model: the weights and the factors.
+        model: a solver's result, or a model in any form.
         format: `"npz"`, `"ktensor"` or `"splatt"`. By default `.npz` is the first; `.ktensor`,
             `.ktns`, `.tns` and `.txt` are the second; and any other name is a stem.
     """
@@ -107,36 +108,40 @@ def _splatt_stem(name: str) -> str:
     return os.path.join(name, "") if os.path.isdir(name) else _SPLATT_ENDING.sub("", name)
 
 
-def _read_splatt(stem: str) -> CPModel:
+def _splatt_prefix(name: str) -> str | None:
+    """What stands before `mode1.mat` in the files that `name` stands for, if it does for any."""
+    stem = _splatt_stem(name)
+    # SPLATT puts a dot after any stem, so `-s out/` gives it `out/.mode1.mat`.
+    prefixes = [stem_path(stem, ""), f"{stem}.", f"{name}."]
+    if ending := _SPLATT_ENDING.search(name):
+        prefixes.insert(0, name[: ending.start(2)])
+    found = (prefix for prefix in prefixes if os.path.exists(f"{prefix}mode1.mat"))
+    return next(found, prefixes[0] if stem != name else None)
+
+
+def _read_splatt(prefix: str) -> CPModel:
     def read(path: str, width: int) -> np.ndarray:
         with open_binary(path) as stream:
             return read_matrix(Lines(as_text(stream, path), path), width)
 
     # A gap in the numbering must be an error, not a model of lower order.
-    order = max([2, *(n for n in range(65) if os.path.exists(stem_path(stem, f"mode{n}.mat")))])
-    *factor_paths, weights_path = splatt_paths(stem, order)
+    order = max([2, *(n for n in range(65) if os.path.exists(f"{prefix}mode{n}.mat"))])
+    *factor_paths, weights_path = (prefix + name for name in splatt_paths(None, order))
     weights = read(weights_path, 1)[:, 0]
     return CPModel(weights, [read(path, len(weights)) for path in factor_paths])
 
 
-def _checked(model: CPModel, place: str = "") -> CPModel:
-    """The model on the host in floating point, if its parts agree."""
+def _checked(model: Any, place: str = "") -> CPModel:
+    """The model on the host in floating point, if its arrays agree and are finite."""
     try:
-        weights, factors = model
-        arrays = [np.asarray(part) for part in (weights, *factors)]
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"expected a model (weights, factors), not {type(model).__name__}"
-        ) from None
-    if not all(np.can_cast(part.dtype, np.float64) for part in arrays):
-        raise TypeError(f"{place}a model must hold real numbers")
+        weights, factors = as_model(model)
+    except ValueError as error:
+        raise ValueError(f"{place}{error}") from None
+    arrays = [to_host(array) for array in (weights, *factors)]
+    if not all(np.can_cast(array.dtype, np.float64) for array in arrays):
+        raise TypeError(f"{place}a model must hold real numbers of at most 64 bits")
     weights, *factors = (a if a.dtype == np.float32 else a.astype(np.float64) for a in arrays)
     check_order(len(factors), f"{place}the model")
-    if weights.ndim != 1 or any(f.shape[1:] != weights.shape or not f.size for f in factors):
-        raise ValueError(
-            f"{place}weights of shape {weights.shape} do not go with factors of shapes "
-            f"{[factor.shape for factor in factors]}"
-        )
-    if not all(np.isfinite(part).all() for part in (weights, *factors)):
+    if not all(np.isfinite(array).all() for array in (weights, *factors)):
         raise ValueError(f"{place}the model holds NaN or infinity")
     return CPModel(weights, factors)

@@ -1,5 +1,6 @@
 """Versioned `.npz` files: named arrays under a kind and a version, never pickled."""
 
+import json
 import lzma
 import math
 import os
@@ -51,6 +52,11 @@ def write_npz(file: BinaryIO, kind: str, version: int, arrays: Mapping[str, Arra
         for name, array in {**arrays, "kind": _PREFIX + kind, "version": version}.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 npy.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def json_array(content: Any) -> np.ndarray:
+    """The bytes of its JSON. NumPy stores strings either pickled or all as wide as the longest."""
+    return np.frombuffer(json.dumps(content).encode(), np.uint8)
 
 
 def read_array_rows(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxmttkrp._tensor.origin import Origin
 from jaxmttkrp._tensor.sparse import MAX_ORDER
 
 MAX_INDEX = 2**63 - 2
@@ -26,6 +27,9 @@ class Header:
     base: int | None = None
     labels: tuple[np.ndarray | None, ...] | None = None
     mode_names: tuple[str, ...] | None = None
+    origin: Origin | None = None
+    # The words on the line above the entries, if there is one for each column.
+    column_names: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)

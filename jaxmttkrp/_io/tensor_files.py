@@ -4,15 +4,17 @@ import copy
 import os
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._io import binary, npz
 from jaxmttkrp._io.atomic import Opener, StrPath, atomic_write
 from jaxmttkrp._io.compression import compressing, format_suffix, open_binary
 from jaxmttkrp._io.raw_entries import (
     FilePart,
+    Header,
     IndexBase,
     RawEntries,
     check_count,
@@ -48,6 +50,7 @@ _FOREIGN_SUFFIXES = {
     "zst",
 }
 FILE_TYPES = (*_WRITERS, *_ALIASES)
+_LIKE_TIMES = [("years", 1800, 2100), ("timestamps", 1e8, 4.2e9), ("timestamps", 1e11, 4.2e12)]
 
 
 class Loaded(NamedTuple):
@@ -101,16 +104,16 @@ def load(
     ).labelled()
 
 
-def save(path: StrPath, x: SparseTensor, *, format: str | None = None) -> None:
+def save(path: StrPath, x: Any, *, format: str | None = None) -> None:
     """Write a tensor with no loss of precision. An earlier file is replaced only by a whole one.
 
     Args:
         path: the file. A last suffix `.gz`, `.bz2` or `.xz` compresses it.
-        x: the tensor. A warning names whatever the format cannot hold; `.npz` holds everything.
+        x: a tensor in any form. A warning names whatever the format cannot hold; `.npz` holds all.
         format: `"frostt"`, `"sptensor"`, `"bin"` (SPLATT) or `"npz"`. By default the one that the
             suffix names, and otherwise FROSTT.
     """
-    write_tensor(atomic_write, path, x, format)
+    write_tensor(atomic_write, path, as_tensor(x), format)
 
 
 def read_entries(path: StrPath, part: FilePart = (0, 1)) -> RawEntries:
@@ -145,6 +148,7 @@ def read_tensor(
     entries = read_entries(path)
     header, values = entries.header, entries.values
     check_count(header, len(values))
+    _warn_if_like_a_table(header, values)
     bases, lengths = resolve_base(header, *entries.bounds(), index_base=index_base, shape=shape)
     coords = zero_based(entries, bases, lengths)
     labels = list(header.labels or [None] * header.order)
@@ -155,12 +159,33 @@ def read_tensor(
         if drop_empty:
             firsts = [1] * header.order if header.format in ("bin", "npz") else bases
             x, kept = compact_tensor(coords, values, labels, header.mode_names)
-            return compacted(x, kept, firsts, lengths, len(values))
-        check_lengths(lengths)
-        x = SparseTensor(coords, values, lengths, labels=labels, mode_names=header.mode_names)
+            loaded = compacted(x, kept, firsts, lengths, len(values))
+        else:
+            check_lengths(lengths)
+            x = SparseTensor(coords, values, lengths, labels=labels, mode_names=header.mode_names)
+            loaded = Loaded(x, lengths, len(values))
     except ValueError as error:
         raise ValueError(f"{header.path}: {error}") from None
-    return Loaded(x, lengths, len(values))
+    x.origin = header.origin or x.origin
+    return loaded
+
+
+def _warn_if_like_a_table(header: Header, values: np.ndarray) -> None:
+    """A table of numbers is also a FROSTT file, whose last column need not be meant as a value."""
+    if header.format != "frostt":
+        return
+    names, low, high = header.column_names, values.min(), values.max()
+    if names and names[-1].casefold() not in ("value", "values", "val", "vals"):
+        last = f"{names[-1]!r} as the value and {', '.join(names[:-1])} as indices"
+    elif kinds := [
+        kind
+        for kind, least, most in _LIKE_TIMES
+        if least <= low < high <= most and (kind != "years" or not (values % 1).any())
+    ]:
+        last = f"its last column as the value, though that looks like {kinds[0]}"
+    else:
+        return
+    warnings.warn(f"{header.path} is read as a tensor, with {last}; {TABLE_ADVICE}", stacklevel=4)
 
 
 def compacted(
@@ -202,8 +227,6 @@ def output_format(path: StrPath, format: str | None) -> str:
 
 def write_tensor(create: Opener, path: StrPath, x: SparseTensor, format: str | None) -> None:
     """`save`, into a file from `create`, which may be one of a group."""
-    if not isinstance(x, SparseTensor):
-        raise TypeError(f"expected a SparseTensor to save, not {type(x).__name__}")
     format = output_format(path, format)
     lost = []
     if format != "npz" and any(names is not None for names in x.labels):

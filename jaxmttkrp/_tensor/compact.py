@@ -8,13 +8,10 @@ from jaxmttkrp._tensor.sparse import SparseTensor
 
 
 def drop_empty_slices(x: SparseTensor) -> tuple[SparseTensor, list[np.ndarray]]:
-    """`x` without its empty slices, and for each mode the old index of every slice that is left.
-
-    >>> y, old = drop_empty_slices(SparseTensor([[7, 0], [900, 1]], [1, 2]))
-    >>> y.shape, old[0].tolist()
-    ((2, 2), [7, 900])
-    """
-    return compact_tensor(x.coords, x.values, x.labels, x.mode_names)
+    """`x` without its empty slices, and for each mode the old index of every slice that is left."""
+    y, old_indices = compact_tensor(x.coords, x.values, x.labels, x.mode_names)
+    y.origin = x.origin
+    return y, old_indices
 
 
 def compact_tensor(

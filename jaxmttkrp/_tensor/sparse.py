@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmttkrp._tensor.origin import Origin
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.libraries import is_instance, is_jax
 from jaxmttkrp._util.sorting import is_sorted, lex_sort, run_flags
@@ -33,13 +34,14 @@ class SparseTensor:
     ((2, 3), [[0, 2], [1, 0]], [2.0, 4.0])
     """
 
-    __slots__ = ("coords", "labels", "mode_names", "shape", "values")
+    __slots__ = ("coords", "labels", "mode_names", "origin", "shape", "values")
 
     coords: np.ndarray
     values: np.ndarray
     shape: tuple[int, ...]
     labels: tuple[np.ndarray | None, ...]
     mode_names: tuple[str, ...] | None
+    origin: Origin
 
     def __init__(
         self,
@@ -57,6 +59,7 @@ class SparseTensor:
             indices, checked_values(values, len(indices)), self.shape
         )
         self.coords.flags.writeable = self.values.flags.writeable = False
+        self.origin = Origin(repeats=len(indices) - self.nnz)
         self.labels = _checked_labels(labels, self.shape)
         self.mode_names = None if mode_names is None else tuple(map(str, mode_names))
         if self.mode_names is not None and len(self.mode_names) != self.ndim:

@@ -92,7 +92,7 @@ def test_damage_is_only_ever_an_error_naming_the_file(tmp_path, name):
 
 def test_bad_models_are_not_written(tmp_path):
     weights, factors = random_model(1)
-    with pytest.raises(ValueError, match="do not go with"):
+    with pytest.raises(ValueError, match="weights must have shape"):
         save_model(tmp_path / "m", (weights[:1], factors))
     with pytest.raises(ValueError, match="NaN"):
         save_model(tmp_path / "m", (weights * np.nan, factors))
@@ -109,3 +109,11 @@ def test_pyttb_reads_ours_and_we_read_its(tmp_path, seed):
     assert contents(CPModel(theirs.weights, theirs.factor_matrices)) == contents(model)
     ttb.export_data(theirs, str(path))
     assert contents(load_model(path)) == contents(model)
+
+
+@pytest.mark.parametrize("name", ["", "/", "/.mode2.mat", "/.lambda.mat"])
+def test_the_hidden_files_that_splatt_writes_for_a_folder(tmp_path, name):
+    for file, text in {"mode1": "1 2\n", "mode2": "3 4\n5 6\n", "lambda": "7\n8\n"}.items():
+        (tmp_path / f".{file}.mat").write_text(text)
+    weights, factors = load_model(f"{tmp_path}{name}")
+    assert [a.tolist() for a in (weights, *factors)] == [[7, 8], [[1, 2]], [[3, 4], [5, 6]]]

@@ -67,7 +67,7 @@ def test_saving_refuses_bad_arguments(tmp_path):
     with pytest.raises(ValueError, match="csv files are not written"):
         save(tmp_path / "x.csv", x)
     with pytest.raises(TypeError, match="SparseTensor"):
-        save(tmp_path / "x", np.ones((2, 2)))
+        save(tmp_path / "x", object())
     assert not list(tmp_path.iterdir())
 
 

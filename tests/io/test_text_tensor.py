@@ -191,3 +191,18 @@ def test_text_is_read_and_written_without_importing_pandas(tmp_path):
         "save(sys.argv[1], load(sys.argv[1])); print('pandas' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code, path], text=True) == "False\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "told"),
+    [
+        ("user film stars\n1 2 5\n", "'stars' as the value and user, film as indices"),
+        ("1 2 5 881250949\n2 2 3 891717742\n", "looks like timestamps"),
+        ("1 2 881250949000\n2 2 891717742000\n", "looks like timestamps"),
+        ("1 2 1995\n2 2 2004\n", "looks like years"),
+    ],
+)
+def test_a_table_read_as_a_tensor_says_how_it_was_read(tmp_path, text, told):
+    (path := tmp_path / "x").write_text(text)
+    with pytest.warns(UserWarning, match=f"{told}.*--modes"):
+        load(path)

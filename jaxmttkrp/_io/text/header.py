@@ -39,7 +39,13 @@ def read_header(lines: Lines) -> tuple[Header, bytes]:
                 f"{lines.place}: read as an entry; remove it if it numbers the columns",
                 stacklevel=2,
             )
-        return Header(lines.path, "frostt", len(fields) - 1), lines.text
+        above = [word.decode(errors="replace") for word in titles[-1]] if titles else []
+        names = (
+            tuple(above)
+            if len(above) == len(fields) and not any(map(is_number, titles[-1]))
+            else None
+        )
+        return Header(lines.path, "frostt", len(fields) - 1, column_names=names), lines.text
 
     # No entry has fewer than three fields, so this is "N" (ParTI) or "N nnz" (MLIR).
     try:
