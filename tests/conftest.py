@@ -1,18 +1,31 @@
 """The fixtures that run one suite on every back end and in both precisions."""
 
+import types
+
 import jax
 import pytest
+
+from jaxmttkrp._backends import BACKENDS, backend_named
 
 # Meshes need several devices, and the number is fixed once JAX first computes.
 jax.config.update("jax_num_cpu_devices", 8)
 
-_XLA = pytest.param(("xla", "cpu"), id="xla")
-_INTERPRETER = pytest.param(("pallas-interpret", "cpu"), id="pallas-interpret")
-_NUMPY = pytest.param(("numpy", "cpu"), id="numpy")
-_ON_GPU = [
-    pytest.param((name, "gpu"), id=f"{name}-gpu", marks=pytest.mark.gpu)
-    for name in ("xla", "pallas")
-]
+_SOME_GPU = types.SimpleNamespace(platform="gpu")
+
+
+def _cases(traceable):
+    """Each back end on the CPU if it runs there, and on a GPU if `auto` may take it."""
+    for name in BACKENDS:
+        backend = backend_named(name)
+        if not (backend.unsuited(jax.devices("cpu")[0]) or (traceable and backend.on_host)):
+            yield pytest.param((name, "cpu"), id=name)
+        if backend.automatic and not backend.unsuited(_SOME_GPU):
+            yield pytest.param((name, "gpu"), id=f"{name}-gpu", marks=pytest.mark.gpu)
+
+
+def pytest_generate_tests(metafunc):
+    for fixture in {"backend", "jax_backend"}.intersection(metafunc.fixturenames):
+        metafunc.parametrize(fixture, list(_cases(fixture == "jax_backend")), indirect=True)
 
 
 def pytest_runtest_setup(item):
@@ -25,13 +38,13 @@ def _on_its_device(name, platform):
         yield name
 
 
-@pytest.fixture(params=[_XLA, _INTERPRETER, _NUMPY, *_ON_GPU])
+@pytest.fixture
 def backend(request):
     """Each back end's name, with its device as JAX's default."""
     yield from _on_its_device(*request.param)
 
 
-@pytest.fixture(params=[_XLA, _INTERPRETER, *_ON_GPU])
+@pytest.fixture
 def jax_backend(request):
     """The same without `numpy`, for tests that trace."""
     yield from _on_its_device(*request.param)
@@ -42,6 +55,15 @@ def x64():
     """Double precision for one test."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(scope="module")
+def quick_compiler():
+    """For tests that mostly compile."""
+    before = jax.config.values[name := "jax_disable_most_optimizations"]
+    jax.config.update(name, True)
+    yield
+    jax.config.update(name, before)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 import jaxmttkrp as jm
+from jaxmttkrp._backends.building import Builder
+from jaxmttkrp._backends.xla.costs import CPU
 from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._distributed.shards import local_shards
 from jaxmttkrp._formats.hybrid import Format
-from jaxmttkrp._schedule.build import Builder
-from jaxmttkrp._schedule.costs import CPU
 
 
 def random_tensor(shape, nnz, seed=0, skew=2.0):
@@ -64,6 +64,7 @@ def build(x, backend="xla", profile=CPU, *, format="hb-csf", variable=False, mer
     placement = Placement(on_host=backend == "numpy")
     dtype = np.dtype(float if placement.on_host else jax.dtypes.canonicalize_dtype(float))
     chosen = Format.checked(format, **({"fiber_threshold": 128, "block_size": 512} | limits))
+    profile = dataclasses.replace(profile, merges=profile.merges and backend == "xla")
     builder = Builder(chosen, backend, dtype, profile, placement)
     return builder.schedule(local_shards(x, placement), variable, merge)
 

@@ -1,3 +1,28 @@
-"""The back ends."""
+"""The table of back ends. Reading it imports none of them, and no JAX."""
 
-BACKEND_NAMES = ("auto", "xla", "pallas", "pallas-interpret", "numpy")
+import pkgutil
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from jaxmttkrp._backends.protocol import Backend
+
+# Where each `Backend` is, in the order that `auto` tries them.
+BACKENDS = {
+    "pallas": "jaxmttkrp._backends.pallas:COMPILED",
+    "xla": "jaxmttkrp._backends.xla:BACKEND",
+    "pallas-interpret": "jaxmttkrp._backends.pallas:INTERPRETED",
+    "numpy": "jaxmttkrp._backends.host:BACKEND",
+}
+
+
+def backend_names() -> tuple[str, ...]:
+    """What a caller may ask for."""
+    return ("auto", *BACKENDS)
+
+
+def backend_named(name: str) -> "Backend":
+    """The back end that the table lists under this name."""
+    return pkgutil.resolve_name(BACKENDS[name])
+
+
+BACKEND_NAMES = backend_names()

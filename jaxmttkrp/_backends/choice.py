@@ -8,35 +8,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmttkrp._backends import BACKENDS, backend_named
+from jaxmttkrp._backends.building import Builder
 from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._formats.hybrid import Format
-from jaxmttkrp._ops import ops
-from jaxmttkrp._schedule.build import Builder
-from jaxmttkrp._schedule.costs import profile_for
 from jaxmttkrp._tensor.entries import Entries
-from jaxmttkrp._util.checks import checked_choice
 from jaxmttkrp._util.errors import DisagreementError
 
-BACKENDS = ("auto", "xla", "pallas", "pallas-interpret", "numpy")
 
-
-def resolve_backend(backend: str, device: Any) -> str:
-    """The back end that `backend` means on `device`, which is `None` for the host."""
-    checked_choice("backend", backend, BACKENDS)
-    if backend == "auto":
-        dtype = np.dtype(jax.dtypes.canonicalize_dtype(float))
-        return _best_on_gpu(device, dtype) if is_gpu(device) else "xla"
-    if backend == "pallas" and not is_gpu(device):
+def resolve_backend(name: str, device: Any, dtype: np.dtype) -> str:
+    """The back end that `name` means on `device`, which is `None` for the host."""
+    if name == "auto":
+        return _first_that_works(device, dtype)
+    if need := backend_named(name).unsuited(device):
         raise ValueError(
-            f"the pallas back end needs a GPU, but the device is {device}; use backend='xla', or "
-            "'pallas-interpret' to run the same kernel slowly in Pallas's interpreter"
+            f"the {name} back end needs {need}, but the device is {device}; use backend='auto'"
         )
-    return backend
-
-
-def is_gpu(device: Any) -> bool:
-    """Whether Pallas's Triton back end could have a chance on this device."""
-    return device.platform == "gpu"
+    return name
 
 
 def probe(backend: str, device: Any, dtype: np.dtype) -> float:
@@ -61,18 +49,25 @@ def reason(error: Exception) -> str:
 
 
 @functools.cache
-def _best_on_gpu(device: Any, dtype: np.dtype) -> str:
-    try:
-        probe("pallas", device, dtype)
-    except Exception as error:  # an import, a lowering, a compiler and a driver can each fail
-        warnings.warn(
-            f"using the xla back end, since the Pallas kernel failed its {dtype} probe on "
-            f"{device.device_kind}: {reason(error)}",
-            RuntimeWarning,
-            stacklevel=4,
-        )
-        return "xla"
-    return "pallas"
+def _first_that_works(device: Any, dtype: np.dtype) -> str:
+    failures = []
+    for name in BACKENDS:
+        backend = backend_named(name)
+        if not backend.automatic or backend.unsuited(device):
+            continue
+        try:
+            if backend.optional:
+                probe(name, device, dtype)
+        except Exception as error:  # an import, a lowering, a compiler and a driver can each fail
+            failures.append(
+                f"{name} failed its {dtype} probe on {device.device_kind}: {reason(error)}"
+            )
+            continue
+        if failures:
+            message = f"using the {name} back end, since {', and '.join(failures)}"
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+        return name
+    raise RuntimeError(f"no back end runs on {device}: {'; '.join(failures)}")
 
 
 def _relative_error(backend: str, device: Any, dtype: np.dtype) -> float:
@@ -81,13 +76,16 @@ def _relative_error(backend: str, device: Any, dtype: np.dtype) -> float:
     dense = rng.random((3, 24, 7)) * (rng.random((3, 24, 7)) < 0.6)
     factors = [rng.random((length, 13)).astype(dtype) for length in dense.shape]
     entries = Entries([c.astype(np.int32) for c in dense.nonzero()], dense[dense != 0], dense.shape)
-    placement = Placement(on_host=backend == "numpy")
-    builder = Builder(
-        Format("hb-csf", 4, 32), backend, dtype, profile_for(device.platform), placement
-    )
-    run = functools.partial(ops.mttkrp, mode=0)
-    with jax.enable_x64(dtype == np.float64), jax.default_device(device):
-        s = builder.schedule([entries], variable=False, merge=False)
-        result = np.asarray((run if placement.on_host else jax.jit(run))(s, factors))
+    kernels = backend_named(backend)
+    placement, costs = Placement(on_host=kernels.on_host), kernels.costs(device.platform)
+    builder = Builder(Format("hb-csf", 4, 32), backend, dtype, costs, placement)
+    run = functools.partial(kernels.mttkrp, mode=0)
+    with (
+        jax.enable_x64(dtype == np.float64),
+        jax.default_device(device),
+        jax.transfer_guard("allow"),
+    ):
+        core = builder.schedule([entries], variable=False, merge=False)._core
+        result = np.asarray((run if kernels.on_host else jax.jit(run))(core, [None, *factors[1:]]))
     expected = np.einsum("ijk,jr,kr->ir", dense, *factors[1:])
     return float(np.abs(result / expected - 1).max())

@@ -12,16 +12,14 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxmttkrp._backends.choice import BACKENDS
+import jaxmttkrp as jm
+from jaxmttkrp._backends import backend_named, backend_names
 from jaxmttkrp._cli import inputs, runtime
 from jaxmttkrp._cli.columns import aligned
 from jaxmttkrp._cli.stats import add_splitting_arguments
 from jaxmttkrp._formats.hybrid import FORMATS
-from jaxmttkrp._ops.arguments import build_schedule
-from jaxmttkrp._ops.public import mttkrp
 from jaxmttkrp._tensor.sparse import SparseTensor
 
 
@@ -38,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="F[,F...]",
         help=f"the formats to time, with the baseline first (default: {','.join(FORMATS)})",
     )
-    add("--backend", choices=BACKENDS, default="auto", help="default: auto")
+    add("--backend", choices=backend_names(), default="auto", help="default: auto")
     add("--float64", action="store_true", help="time double precision")
     add_splitting_arguments(parser)
     add("--no-merge", action="store_true", help="keep hb-csf from merging modes")
@@ -48,11 +46,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Run the command."""
+    import jax
+
     with runtime.configured(args):
         x = inputs.load_input(args).tensor
         # This also starts the device and probes the back end, which no format should pay for.
-        probe = build_schedule(np.ones((1, 1)), backend=args.backend)
-        on_host = probe.backend == "numpy"
+        probe = jm.build_schedule(np.ones((1, 1)), backend=args.backend)
+        on_host = backend_named(probe.backend).on_host
         rng = np.random.default_rng(0)
         factors = [rng.random((length, args.rank)).astype(probe.dtype) for length in x.shape]
         factors = factors if on_host else jax.device_put(factors)
@@ -86,11 +86,11 @@ def _measure(
 ) -> dict[str, Any]:
     options = {"fiber_threshold": args.fiber_threshold, "block_size": args.block_size}
     s, preprocessing = _timed(
-        lambda: build_schedule(x, format, args.backend, merge_modes=not args.no_merge, **options)
+        lambda: jm.build_schedule(x, format, args.backend, merge_modes=not args.no_merge, **options)
     )
     modes = []
     for mode in range(x.ndim):
-        call = functools.partial(mttkrp, s, factors, mode)
+        call = functools.partial(jm.mttkrp, s, factors, mode)
         first, *warm = (_timed(call)[1] for _ in range(1 + args.iters))
         seconds = statistics.median(warm)
         # Every format is credited with COO's operations, so that the rates can be compared.
@@ -105,6 +105,8 @@ def _measure(
 
 
 def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    import jax
+
     start = time.perf_counter()
     return jax.block_until_ready(call()), time.perf_counter() - start
 

@@ -1,6 +1,6 @@
 """Show versions and devices, and check each back end against the host.
 
-The exit status is 1 if a back end gives a wrong answer, or if one that needs no Triton cannot run.
+The exit status is 1 if a back end gives a wrong answer, or if one that is not optional cannot run.
 """
 
 import argparse
@@ -8,10 +8,8 @@ import platform
 from collections.abc import Iterator
 from typing import Any
 
-import jax
-import numpy as np
-
-from jaxmttkrp._backends import choice as _backends
+from jaxmttkrp._backends import BACKENDS, backend_named
+from jaxmttkrp._util.errors import DisagreementError
 
 _PACKAGES = (
     "jaxmttkrp",
@@ -19,6 +17,7 @@ _PACKAGES = (
     "jaxlib",
     "jax-cuda12-plugin",
     "jax-cuda13-plugin",
+    "llvmlite",
     "numpy",
     "scipy",
 )
@@ -29,20 +28,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Run the command."""
+    import jax
+
     print(f"Python {platform.python_version()} on {platform.platform()}")
     print(", ".join(_versions()))
     kinds: dict[str, list[Any]] = {}
     for device in jax.local_devices():
         kinds.setdefault(device.device_kind, []).append(device)
     print("\nOn the host")
-    failures = int(_check("numpy", jax.local_devices()[0], "float64"))
-    for kind, devices in kinds.items():
-        print(f"\nOn {kind} ({len(devices)} device{'s' * (len(devices) > 1)})")
-        for backend in ("xla", "pallas", "pallas-interpret"):
-            if backend == "pallas" and not _backends.is_gpu(devices[0]):
-                print(f"  {backend:<27}not usable: it needs a GPU")
+    on_host = [name for name in BACKENDS if backend_named(name).on_host]
+    failures = sum(_check(name, jax.local_devices()[0], "float64") for name in on_host)
+    for kind, (device, *more) in kinds.items():
+        print(f"\nOn {kind} ({1 + len(more)} device{'s' * bool(more)})")
+        for name in (name for name in BACKENDS if name not in on_host):
+            if need := backend_named(name).unsuited(device):
+                print(f"  {name:<27}not usable: it needs {need}")
             else:
-                failures += sum(_check(backend, devices[0], t) for t in ("float32", "float64"))
+                failures += sum(_check(name, device, dtype) for dtype in ("float32", "float64"))
     print("\nSome checks FAILED." if failures else "\nEvery usable back end agrees with the host.")
     return int(failures > 0)
 
@@ -58,12 +61,15 @@ def _versions() -> Iterator[str]:
 
 def _check(backend: str, device: Any, dtype: str) -> bool:
     """Print a probe's outcome, and return whether it is a failure."""
+    import numpy as np
+
+    from jaxmttkrp._backends.choice import probe, reason
+
     try:
-        error = _backends.probe(backend, device, np.dtype(dtype))
+        error = probe(backend, device, np.dtype(dtype))
     except Exception as problem:
-        # An old GPU or a JAX without Triton is no fault, since `auto` then takes XLA.
-        failed = isinstance(problem, _backends.DisagreementError) or "pallas" not in backend
-        outcome = f"{'FAILED' if failed else 'not usable'}: {_backends.reason(problem)}"
+        failed = isinstance(problem, DisagreementError) or not backend_named(backend).optional
+        outcome = f"{'FAILED' if failed else 'not usable'}: {reason(problem)}"
     else:
         failed, outcome = False, f"ok, relative error {error:.0e}"
     print(f"  {backend:<18}{dtype:<9}{outcome}", flush=True)

@@ -5,10 +5,10 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+import jaxmttkrp as jm
 from jaxmttkrp._cli import inputs
 from jaxmttkrp._cli.columns import aligned
 from jaxmttkrp._cli.runtime import at_least
-from jaxmttkrp._ops.stats import stats
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +38,7 @@ def add_splitting_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Run the command."""
     x = inputs.load_input(args).tensor
-    report = stats(x, fiber_threshold=args.fiber_threshold, block_size=args.block_size)
+    report = jm.stats(x, fiber_threshold=args.fiber_threshold, block_size=args.block_size)
     if args.json:
         print(json.dumps(report))
         return

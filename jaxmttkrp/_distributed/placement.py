@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import ArrayLike
 
 from jaxmttkrp._distributed.processes import Processes
-from jaxmttkrp._schedule.packing import lengthened
+from jaxmttkrp._util.arrays import Array, lengthened
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,3 +78,10 @@ class Placement:
             NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names)),
             [jax.device_put(a[None], d) for a, d in zip(arrays, self.devices, strict=True)],
         )
+
+
+def whole(array: Array) -> Array:
+    """An array that is not cut along any explicit axis of a mesh."""
+    if not isinstance(array, jax.Array) or not any((sharding := jax.typeof(array).sharding).spec):
+        return array
+    return jax.reshard(array, NamedSharding(sharding.mesh, PartitionSpec()))

@@ -18,6 +18,7 @@ class Csf:
     Attributes:
         modes: the slice mode first and the leaf mode last. The nonzeros of a fiber differ in the
             leaf mode only.
+        shape: the tensor's.
         indices: per mode of the tensor, the index of each nonzero.
         values: the value of each nonzero.
         fiber_ptr: the first nonzero of each fiber, then the number of nonzeros.
@@ -25,6 +26,7 @@ class Csf:
     """
 
     modes: tuple[int, ...]
+    shape: tuple[int, ...]
     indices: list[np.ndarray]
     values: np.ndarray
     fiber_ptr: np.ndarray
@@ -78,4 +80,5 @@ def build_csf(entries: Entries, modes: tuple[int, ...]) -> Csf:
     fiber_ptr = run_pointers(keys)
     slice_ptr = run_pointers([take(keys[0], fiber_ptr[:-1])])
     indices = [by_mode[mode] for mode in range(len(modes))]
-    return Csf(modes, indices, values, fiber_ptr.astype(offset), slice_ptr.astype(offset))
+    fiber_ptr, slice_ptr = fiber_ptr.astype(offset), slice_ptr.astype(offset)
+    return Csf(modes, entries.shape, indices, values, fiber_ptr, slice_ptr)

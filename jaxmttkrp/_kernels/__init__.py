@@ -1,1 +1,1 @@
-"""The arithmetic on a schedule: a file per back end, and the JAX rules above them."""
+"""Gone once the driver asks `ops.compiler_options`."""

@@ -1,5 +1,6 @@
 """A caller's tensor as a schedule, and their factors as arrays that fit it."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,15 +8,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxmttkrp._backends import backend_named, backend_names
+from jaxmttkrp._backends.building import Builder
 from jaxmttkrp._backends.choice import resolve_backend
-from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._distributed.placement import Placement, whole
 from jaxmttkrp._distributed.shards import local_shards
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._interop import as_model, to_host, to_host_or_jax
-from jaxmttkrp._schedule.build import Builder
-from jaxmttkrp._schedule.costs import profile_for
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.checks import checked_choice
 
 
 def build_schedule(
@@ -34,7 +36,7 @@ def build_schedule(
     Args:
         x: a `SparseTensor`, another library's sparse tensor, or a dense array.
         format: `"coo"`, `"csf"`, `"b-csf"` or `"hb-csf"`.
-        backend: `"auto"`, `"xla"`, `"pallas"`, `"pallas-interpret"` or `"numpy"`.
+        backend: `"auto"`, `"llvm"`, `"xla"`, `"pallas"`, `"pallas-interpret"` or `"numpy"`.
         variable_values: whether to keep what `Schedule.with_values` needs.
         fiber_threshold: the most nonzeros in a fiber segment; `None` for no fiber splitting.
         block_size: the most nonzeros in a block; `None` for no slice splitting.
@@ -45,27 +47,40 @@ def build_schedule(
     chosen = Format.checked(format, fiber_threshold, block_size)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-    if mesh is not None and backend == "numpy":
-        raise ValueError("the numpy back end runs on the host, so it cannot take a mesh")
-    placement = Placement(mesh, on_host=backend == "numpy")
+    checked_choice("backend", backend, backend_names())
+    placement = Placement(mesh, on_host=backend != "auto" and backend_named(backend).on_host)
+    if mesh is not None and placement.on_host:
+        raise ValueError(f"the {backend} back end runs on the host, so it cannot take a mesh")
     # A tensor that a jitted function closes over is scheduled while that function is traced.
     with jax.ensure_compile_time_eval(), placement.processes.together():
         device = placement.first_device
-        backend = resolve_backend(backend, device)
         dtype = np.dtype(float if placement.on_host else jax.dtypes.canonicalize_dtype(float))
-        profile = profile_for("cpu" if device is None else device.platform)
+        backend = resolve_backend(backend, device, dtype)
+        costs = backend_named(backend).costs("cpu" if device is None else device.platform)
         if variable_values and placement.processes.count > 1:
             raise ValueError("variable_values needs the whole tensor in one process")
         settings = {"back end": backend, "precision": dtype.name, "merge_modes": bool(merge_modes)}
         placement.processes.require_same(settings | {"format": repr(chosen)})
         shards = local_shards(x, placement)
-        builder = Builder(chosen, backend, dtype, profile, placement)
-        return builder.schedule(shards, bool(variable_values), bool(merge_modes))
+        builder = Builder(chosen, backend, dtype, costs, placement)
+        named = filter(None, placement.processes.share(getattr(x, "mode_names", None)))
+        names = next(map(tuple, named), None)
+        return builder.schedule(shards, bool(variable_values), bool(merge_modes), names)
 
 
 def as_schedule(x: Any) -> Schedule:
-    """A schedule unchanged, and a tensor's default schedule."""
-    return x if isinstance(x, Schedule) else build_schedule(x)
+    """A schedule in a precision that JAX now has, and a tensor's default schedule."""
+    if not isinstance(x, Schedule):
+        return build_schedule(x)
+    if x._on_host or jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype:
+        return x
+    warnings.warn(
+        "this float64 schedule is rounded to float32 on every call, since JAX's x64 mode is off; "
+        "turn that on, or build the schedule again",
+        stacklevel=3,
+    )
+    with jax.enable_x64(True):
+        return jax.tree.map(lambda a: a.astype(np.float32) if a.dtype == np.float64 else a, x)
 
 
 def checked_model(s: Schedule, model: Any) -> CPModel:
@@ -98,7 +113,7 @@ def checked_factors(s: Schedule, factors: Sequence[Any], skip: int = -1) -> list
 
 
 def _converted(s: Schedule, array: Any) -> Any:
-    array = to_host(array) if s.backend == "numpy" else to_host_or_jax(array)
+    array = to_host(array) if s._on_host else whole(to_host_or_jax(array))
     if array.dtype.kind == "c":
         raise TypeError(f"factors must be real, not {array.dtype}")
     return array if array.dtype == s.dtype else array.astype(s.dtype)

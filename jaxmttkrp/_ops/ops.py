@@ -4,27 +4,35 @@ All but `spmd` see a single shard, so on a mesh they belong inside a function gi
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxmttkrp._backends.sums import column_sums
-from jaxmttkrp._kernels import device, host, xla
+from jaxmttkrp._backends import backend_named, portable
+from jaxmttkrp._backends.algebra import Solution
+from jaxmttkrp._backends.formula import EntryFunction, Formula
+from jaxmttkrp._backends.gathers import sample
+from jaxmttkrp._backends.opaque import opaque
+from jaxmttkrp._backends.protocol import Backend
 from jaxmttkrp._ops import rules
-from jaxmttkrp._schedule.layout import Array, Core, Schedule
+from jaxmttkrp._schedule.layout import Core, Factors, Schedule
+from jaxmttkrp._tensor.sampling import sample_on_host
+from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.libraries import is_tracer
-
-# A function of the stored values and of the model's values at the same coordinates.
-EntryFunction = Callable[[Array, Array], Array]
 
 
 def namespace(s: Schedule) -> Any:
     """The array library that the schedule computes with."""
-    return np if s.backend == "numpy" else jnp
+    return _backend(s).xp
+
+
+def compiler_options(s: Schedule) -> dict[str, int]:
+    """XLA options for an outermost `jit` that runs the schedule."""
+    return _backend(s).compiler_options(s._core.costs)
 
 
 def norm(s: Schedule) -> Array:
@@ -39,7 +47,7 @@ def scale(s: Schedule) -> Array:
 
 def first_device(s: Schedule) -> Any:
     """A local device that holds the schedule, or `None` if it is traced or on the host."""
-    if s.backend == "numpy" or is_tracer(s._norm):
+    if not isinstance(s._norm, jax.Array) or is_tracer(s._norm):
         return None
     return s._norm.addressable_shards[0].device
 
@@ -100,9 +108,9 @@ class Sweep:
     def __init__(self, s: Schedule) -> None:
         self._schedule = s
         self._group = -1
-        self._partial: Array = None
+        self._partial: Any = None
 
-    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+    def mttkrp(self, factors: Factors, mode: int) -> Array:
         """The MTTKRP in `mode`."""
         s = self._schedule
         group = _group_of(s, mode)
@@ -112,63 +120,86 @@ class Sweep:
         return _unmerged(s, self._partial, factors, mode)
 
 
-def mttkrp(s: Schedule, factors: Sequence[Array], mode: int) -> Array:
+def mttkrp(s: Schedule, factors: Factors, mode: int) -> Array:
     """The MTTKRP in `mode`."""
     return Sweep(s).mttkrp(factors, mode)
 
 
-def reweighted_mttkrp(
-    s: Schedule, factors: Sequence[Array], mode: int, function: EntryFunction
-) -> Array:
+def reweighted_mttkrp(s: Schedule, factors: Factors, mode: int, function: EntryFunction) -> Array:
     """The MTTKRP in `mode` with each stored value replaced by `function(value, model)`."""
     group, merged = _group_of(s, mode), _merged(s, factors)
-    passes = list(s._core.passes)
-    parts = _mapped_parts(s, merged, group, function)
-    passes[group] = dataclasses.replace(passes[group], parts=parts)
-    core = dataclasses.replace(s._core, passes=tuple(passes), values=None)
-    return _unmerged(s, _core_mttkrp(core, merged, group), factors, mode)
+    fast = functools.partial(_backend(s).reweighted_mttkrp, mode=group)
+    plain = functools.partial(portable.mttkrp, mode=group)
+    partial = _entrywise(s, fast, plain, merged, group, function, merged[group])
+    return _unmerged(s, partial, factors, mode)
 
 
-def entry_sum(s: Schedule, factors: Sequence[Array], function: EntryFunction) -> Array:
+def entry_sum(s: Schedule, factors: Factors, function: EntryFunction) -> Array:
     """The sum of `function(value, model)` over the stored entries."""
-    parts = _mapped_parts(s, _merged(s, factors), 0, function)
-    return _over_shards(s, sum(column_sums(part.values.reshape(-1, 1))[0] for part in parts))
+    kernels = _backend(s).entry_sum, portable.entry_sum
+    return _over_shards(s, _entrywise(s, *kernels, _merged(s, factors), 0, function, s._norm))
 
 
-def model_at(s: Schedule, factors: Sequence[Array], coords: Array) -> Array:
+def model_at(s: Schedule, factors: Factors, coords: Array) -> Array:
     """The model's values at coordinates in bounds, given as a row per mode."""
-    if s.backend == "numpy":
-        return np.prod([f[index] for f, index in zip(factors, coords, strict=True)], 0).sum(1)
-    return xla.sample_coords(dict(enumerate(coords)), factors, s._core.chunk_bytes)
+    if s._on_host:
+        return sample_on_host(factors, list(np.asarray(coords)))
+    return sample(factors, dict(enumerate(coords)), s._core.costs.chunk_bytes)
 
 
-def _mapped_parts(
-    s: Schedule, factors: Sequence[Array], mode: int, function: EntryFunction
-) -> tuple[Any, ...]:
-    xp, core = namespace(s), s._core
-    kernels = host if xp is np else device
-    folds, factors = core.passes[mode], list(factors)
-    if len(folds.piece_bundles):
-        piece_rows = factors[mode][folds.bundle_rows[folds.piece_bundles]]
-        factors[mode] = xp.concatenate([factors[mode], piece_rows])
-    parts = []
-    for part in kernels.filled_parts(core, mode):
-        model = kernels.sample_part(core, part, factors, mode)
-        padding = (part.values == 0) & xp.signbit(part.values)
-        values = xp.where(padding, 0, function(part.values, model))
-        parts.append(dataclasses.replace(part, values=values))
-    return tuple(parts)
+def least_squares(s: Schedule, rhs: Array, normal: Array, weights: Array) -> Solution:
+    """The factor A with `A @ normal = rhs / scale(s)`. See `algebra.least_squares`."""
+    return _backend(s).least_squares(s._core.costs, rhs, normal, weights, scale(s))
 
 
-def _core_mttkrp(core: Core, factors: Sequence[Array], mode: int) -> Array:
-    return (host if core.backend == "numpy" else rules).mttkrp(core, factors, mode)
+def footprint(s: Schedule, mode: int) -> tuple[int, int, tuple[int, ...]]:
+    """The bytes that a mode's MTTKRP reads, its slots for values, and the modes that share them."""
+    main = s._core.passes[group := _group_of(s, mode)]
+    # The mode's own merged group is undone by that mode's pass, and another is formed by its last.
+    merging = [
+        merge.passes[modes.index(mode) if mode in modes else -1]
+        for modes, merge in zip(s._groups, s._merges, strict=True)
+        if merge is not None
+    ]
+    nbytes = sum(array.nbytes for array in jax.tree.leaves([main, merging]))
+    return nbytes, sum(part.values.size for part in main.parts), s._groups[group]
+
+
+def _backend(s: Schedule) -> Backend:
+    return backend_named(s.backend)
+
+
+def _entrywise(
+    s: Schedule,
+    fast: Callable[..., Array],
+    plain: Callable[..., Array],
+    factors: Factors,
+    mode: int,
+    function: EntryFunction,
+    like: Array,
+) -> Array:
+    """A back end's entrywise kernel, with the derivative of the portable one."""
+    if s._on_host:
+        return fast(rules.filled(s._core, mode), factors, function=function)
+
+    def call(kernel: Callable[..., Array]) -> Callable[..., Array]:
+        return lambda core, *args: kernel(rules.filled(core, mode), args[0], function=args[1])
+
+    operands = s._core, list(factors), Formula.of(function, s.dtype)
+    return opaque(call(fast), call(plain), operands, like)
+
+
+def _core_mttkrp(core: Core, factors: Factors, mode: int) -> Array:
+    if (backend := backend_named(core.backend)).on_host:
+        return backend.mttkrp(rules.filled(core, mode), factors, mode)
+    return rules.mttkrp(core, factors, mode)
 
 
 def _group_of(s: Schedule, mode: int) -> int:
     return next(group for group, modes in enumerate(s._groups) if mode in modes)
 
 
-def _merged(s: Schedule, factors: Sequence[Array], skip: int = -1) -> list[Array]:
+def _merged(s: Schedule, factors: Factors, skip: int = -1) -> list[Array]:
     """A factor per mode of the core."""
     merged = []
     for group, (modes, merge) in enumerate(zip(s._groups, s._merges, strict=True)):
@@ -180,7 +211,7 @@ def _merged(s: Schedule, factors: Sequence[Array], skip: int = -1) -> list[Array
     return merged
 
 
-def _unmerged(s: Schedule, partial: Array, factors: Sequence[Array], mode: int) -> Array:
+def _unmerged(s: Schedule, partial: Array, factors: Factors, mode: int) -> Array:
     """The MTTKRP in `mode`, from the core's MTTKRP in that mode's group."""
     group = _group_of(s, mode)
     modes, merge = s._groups[group], s._merges[group]

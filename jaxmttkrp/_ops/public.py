@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -37,8 +37,7 @@ def mttkrp(x: Any, factors: Sequence[Any], mode: int) -> Any:
     if not isinstance(factors, Sequence) and not hasattr(factors, "shape"):
         raise TypeError(f"factors must be a list of matrices, not {type(factors).__name__}")
     inputs = checked_factors(s, factors, skip=mode)
-    run = _mttkrp if s.backend == "numpy" else jax.jit(_mttkrp, static_argnums=2)
-    return like(run(s, inputs, mode), factors[1 if mode == 0 else 0])
+    return like(_run(_mttkrp, s, inputs, mode=mode), factors[1 if mode == 0 else 0])
 
 
 def squared_error(x: Any, model: Any) -> Any:
@@ -54,8 +53,15 @@ def squared_error(x: Any, model: Any) -> Any:
     5.0
     """
     s = as_schedule(x)
-    run = _squared_error if s.backend == "numpy" else jax.jit(_squared_error)
-    return run(s, checked_model(s, model))
+    return _run(_squared_error, s, checked_model(s, model))
+
+
+def _run(function: Callable[..., Any], s: Schedule, arrays: Any, **static: int) -> Any:
+    if s._on_host:
+        return function(s, arrays, **static)
+    # An explicit transfer, which `jax.transfer_guard` allows.
+    arrays = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), arrays)
+    return jax.jit(function, static_argnames=tuple(static))(s, arrays, **static)
 
 
 def _mttkrp(s: Schedule, factors: list[Any], mode: int) -> Any:
@@ -67,4 +73,4 @@ def _squared_error(s: Schedule, model: CPModel) -> Any:
     mode = s.shape.index(min(s.shape))
     inner = xp.sum(column_sums(_mttkrp(s, factors, mode) * factors[mode]) * weights)
     grams = functools.reduce(operator.mul, map(gram, factors))
-    return s._norm**2 - 2 * inner + xp.sum(grams * weights * weights[:, None])
+    return s._norm**2 - 2 * inner + xp.sum(grams * weights[None, :] * weights[:, None])

@@ -17,12 +17,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxmttkrp._kernels import device, xla
+from jaxmttkrp._backends import backend_named
+from jaxmttkrp._backends.gathers import sample, take
+from jaxmttkrp._backends.opaque import (
+    alike,
+    lower_locally,
+    one_by_one,
+    per_device,
+    result_type,
+    run_eagerly,
+)
 from jaxmttkrp._schedule.layout import Core
+from jaxmttkrp._util.arrays import Array, filler
 
 # Arguments: the operands of T but the target, then the core's other arrays.
 # Parameters: `target`, `operands` (how many T has) and `tree` (the core's structure).
@@ -33,8 +42,33 @@ def mttkrp(core: Core, factors: Sequence[Any], mode: int) -> Array:
     """The MTTKRP of a core, open to every JAX transformation."""
     operands = [*factors] if core.values is None else [*factors, core.values]
     leaves, tree = jax.tree.flatten(dataclasses.replace(core, values=None))
-    others = _without(operands, mode)
-    return contract_p.bind(*others, *leaves, target=mode, operands=len(operands), tree=tree)
+    args = alike([*_without(operands, mode), *leaves])
+    return contract_p.bind(*args, target=mode, operands=len(operands), tree=tree)
+
+
+def filled(core: Core, mode: int) -> Core:
+    """The core as kernels take it: one pass, with any variable values gathered into its slots."""
+    one = core.passes[mode]
+    if core.values is not None:
+        xp: Any = core.values.__array_namespace__()
+        # A zero that the caller stored must not look like padding, whatever its sign.
+        values = _without_negative_zeros(core.values) if xp is jnp else core.values + 0.0
+
+        def fill(part: Any) -> Any:
+            held = (take if xp is jnp else xp.take)(values, xp.maximum(part.positions, 0))
+            held = xp.where(part.positions < 0, filler(values.dtype), held)
+            return dataclasses.replace(part, values=held, positions=None)
+
+        one = dataclasses.replace(one, parts=tuple(map(fill, one.parts)))
+    return core.with_pass(mode, one)
+
+
+@jax.custom_jvp
+def _without_negative_zeros(values: Array) -> Array:
+    return jnp.where(values == 0, 0, values)  # XLA would drop a `+ 0.0`
+
+
+_without_negative_zeros.defjvp(lambda args, tangents: (_without_negative_zeros(*args), *tangents))
 
 
 def _without(items: Sequence[Any], index: int) -> list[Any]:
@@ -51,9 +85,9 @@ def _contract(*args: Array, target: int, operands: int, tree: Any) -> Array:
     order = len(core.shape)
     if target == order:
         assert core.coords is not None
-        return xla.sample_coords(core.coords, given[:order], core.chunk_bytes)
+        return sample(given[:order], core.coords, core.costs.chunk_bytes)
     core = dataclasses.replace(core, values=given[order] if operands > order else None)
-    return device.mttkrp(core, given[:order], target)
+    return backend_named(core.backend).mttkrp(filled(core, target), given[:order], target)
 
 
 def _abstract(*args: Any, target: int, operands: int, tree: Any) -> Any:
@@ -61,8 +95,8 @@ def _abstract(*args: Any, target: int, operands: int, tree: Any) -> Any:
     factor = args[0]
     if target == len(core.shape):
         assert core.coords is not None
-        return core.coords[0].update(dtype=factor.dtype, weak_type=False)
-    return factor.update(shape=(core.shape[target], factor.shape[1]), weak_type=False)
+        return result_type(factor, core.coords[0].shape, factor.dtype)
+    return result_type(factor, (core.shape[target], factor.shape[1]), factor.dtype)
 
 
 def _jvp(args: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tuple[Array, Any]:
@@ -95,32 +129,33 @@ def _transpose(cotangent: Any, *args: Any, target: int, operands: int, tree: Any
     return cotangents
 
 
-def _batch(_: Any, args: Sequence[Any], axes: Sequence[Any], **params: Any) -> tuple[Array, Any]:
-    mapped = [i for i, axis in enumerate(axes) if axis is not None]
-    if not mapped:
+def _batch(axis: Any, args: Sequence[Any], dims: Sequence[Any], **params: Any) -> tuple[Array, Any]:
+    if all(dim is None for dim in dims):
         return contract_p.bind(*args, **params), None
+    return per_device(functools.partial(_batched, **params), axis, args, dims), 0
+
+
+def _batched(args: Sequence[Any], dims: Sequence[Any], **params: Any) -> Array:
     order = len(_unpack(args, **params)[1].shape)
-    size = args[mapped[0]].shape[axes[mapped[0]]]
-    if size and params["target"] < order and mapped[-1] < order - 1:
-        # Columns are independent, so a batch of factors is one set of factors of a higher rank.
-        def folded(factor: Array, axis: int | None) -> Array:
-            if axis is None:
-                return jnp.tile(factor, (1, size))
-            return jnp.moveaxis(factor, axis, 1).reshape(factor.shape[axis == 0], -1)
+    last = max(i for i, dim in enumerate(dims) if dim is not None)
+    size = args[last].shape[dims[last]]
+    if size == 0 or params["target"] == order or last >= order - 1:
+        return one_by_one(functools.partial(contract_p.bind, **params), args, dims)
 
-        factors = [folded(args[i], axes[i]) for i in range(order - 1)]
-        out = contract_p.bind(*factors, *args[order - 1 :], **params)
-        return out.reshape(len(out), size, -1), 1
+    # Columns are independent, so a batch of factors is one set of factors of a higher rank.
+    def folded(factor: Array, dim: int | None) -> Array:
+        if dim is None:
+            return jnp.tile(factor, (1, size))
+        return jnp.moveaxis(factor, dim, 1).reshape(factor.shape[dim == 0], -1)
 
-    def one(items: dict[int, Array]) -> Array:
-        return contract_p.bind(*(items.get(i, arg) for i, arg in enumerate(args)), **params)
-
-    return lax.map(one, {i: jnp.moveaxis(args[i], axes[i], 0) for i in mapped}), 0
+    factors = [folded(args[i], dims[i]) for i in range(order - 1)]
+    out = contract_p.bind(*factors, *args[order - 1 :], **params)
+    return jnp.moveaxis(out.reshape(len(out), size, -1), 1, 0)
 
 
-contract_p.def_impl(jax.jit(_contract, static_argnames=("target", "operands", "tree")))
+run_eagerly(contract_p)
 contract_p.def_abstract_eval(_abstract)
-mlir.register_lowering(contract_p, mlir.lower_fun(_contract, multiple_results=False))
+mlir.register_lowering(contract_p, functools.partial(lower_locally, _contract))
 ad.primitive_jvps[contract_p] = _jvp
 ad.primitive_transposes[contract_p] = _transpose
 batching.fancy_primitive_batchers[contract_p] = _batch

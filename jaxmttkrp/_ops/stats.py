@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmttkrp._formats.counts import format_costs
@@ -11,6 +10,7 @@ from jaxmttkrp._formats.csf import Csf, build_csf, fiber_counts, mode_order
 from jaxmttkrp._formats.hybrid import COO, CSF, CSL, Format, partition
 from jaxmttkrp._formats.imbalance import WARPS, imbalance
 from jaxmttkrp._interop import as_tensor
+from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import build_schedule
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor.entries import Entries
@@ -107,18 +107,6 @@ def _spread(lengths: np.ndarray) -> dict[str, float]:
 
 
 def _scheduled(s: Schedule, mode: int) -> dict[str, Any]:
-    group = next(group for group, modes in enumerate(s._groups) if mode in modes)
-    main = s._core.passes[group]
-    # The mode's own merged group is undone by that mode's pass, and another is formed by its last.
-    merging = [
-        merge.passes[modes.index(mode) if mode in modes else -1]
-        for modes, merge in zip(s._groups, s._merges, strict=True)
-        if merge is not None
-    ]
-    slots = sum(array.size for array in jax.tree.leaves(main) if array.dtype == s.dtype)
-    return {
-        "bytes": sum(array.nbytes for array in jax.tree.leaves([main, merging])),
-        "slots": slots,
-        "padding": 1 - s.nnz / slots,
-        "merged_with": [other for other in s._groups[group] if other != mode],
-    }
+    nbytes, slots, group = ops.footprint(s, mode)
+    others = [other for other in group if other != mode]
+    return {"bytes": nbytes, "slots": slots, "padding": 1 - s.nnz / slots, "merged_with": others}

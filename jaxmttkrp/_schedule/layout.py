@@ -9,13 +9,21 @@ rows and positions are signed (-1 means none).
 """
 
 import dataclasses
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, Protocol
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-Array = Any  # NumPy while it is built and for the numpy back end; JAX otherwise
+from jaxmttkrp._distributed.placement import whole
+from jaxmttkrp._schedule.costs import Costs
+from jaxmttkrp._tensor.sparse import as_value_vector
+from jaxmttkrp._util.arrays import Array
+
+# A matrix per mode. That of the mode which an MTTKRP makes may be `None`.
+Factors = Sequence[Any]
 
 
 def static() -> Any:
@@ -23,45 +31,27 @@ def static() -> Any:
     return dataclasses.field(metadata={"static": True})
 
 
-def filler(dtype: np.dtype) -> float:
-    """What pads an array. Values take -0.0, which sets padding apart from a stored zero."""
-    return {"u": 0, "i": -1, "f": -0.0}[dtype.kind]
+class Part(Protocol):
+    """Some nonzeros of a pass, in a back end's own layout: a dataclass that is a pytree.
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Segments:
-    """Segments of one width: an output row, indices that its nonzeros share, and a slot for each.
-
-    COO and CSL segments share no index, and B-CSF segments share those of their fiber. An unused
-    slot repeats the indices of its segment's last nonzero, so it reads no unrelated factor row.
-
-    An aligned part has a segment per output row. Segment i belongs to row i, or to none, so its
-    sums need no scatter.
+    Attributes:
+        values: what each slot holds; `None` when the values are variable.
+        positions: each slot's place in `Core.values`; `None` when the values are fixed.
     """
 
-    rows: Array  # (segments,)
-    shared: dict[int, Array]  # (segments,)
-    own: dict[int, Array]  # (segments, width)
-    values: Array | None  # (segments, width); None when the values are variable
-    positions: Array | None  # (segments, width), into `Core.values`; None when they are fixed
-    aligned: bool = dataclasses.field(default=False, metadata={"static": True})
+    __dataclass_fields__: ClassVar[dict[str, Any]]
 
+    @property
+    def values(self) -> Any: ...
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Blocks:
-    """B-CSF with no padding: blocks of fiber segments of nonzeros, each level consecutive."""
+    @property
+    def positions(self) -> Any: ...
 
-    rows: Array  # (blocks,)
-    first_segment: Array  # (blocks,)
-    segment_count: Array  # (blocks,)
-    first_nonzero: Array  # (segments,)
-    nonzero_count: Array  # (segments,)
-    shared: dict[int, Array]  # (segments,)
-    own: dict[int, Array]  # (nonzeros,), for the leaf mode alone
-    values: Array | None  # (nonzeros,)
-    positions: Array | None
+    def coordinates(self, mode: int) -> dict[int, Array]:
+        """Per mode, the index of each slot, in arrays that broadcast to the shape of the slots.
+
+        `mode` is that of the pass. Its indices are output rows, which may be pieces, or -1.
+        """
 
 
 @jax.tree_util.register_dataclass
@@ -69,8 +59,8 @@ class Blocks:
 class Dense:
     """A matrix with its absent entries filled in, cut into panels of columns."""
 
-    values: Array | None  # (panels, rows, columns per panel)
-    positions: Array | None
+    values: Any  # (panels, rows, columns per panel)
+    positions: Any
 
 
 @jax.tree_util.register_dataclass
@@ -90,9 +80,14 @@ class Pass:
     the output, one per piece of the slice. Pieces are summed into bundles, and those into rows.
     """
 
-    parts: tuple[Segments | Blocks | Dense | Keys, ...]
+    parts: tuple[Any, ...]  # each a `Part`, or else one `Dense` or one `Keys`
     piece_bundles: Array
     bundle_rows: Array
+
+    @property
+    def piece_rows(self) -> Array:
+        """The output row that each piece belongs to."""
+        return self.bundle_rows[self.piece_bundles]
 
 
 @jax.tree_util.register_dataclass
@@ -100,13 +95,17 @@ class Pass:
 class Core:
     """A sparse tensor that is ready for an MTTKRP in every mode."""
 
-    passes: tuple[Pass, ...]
+    passes: tuple[Any, ...]  # a `Pass` per mode
     values: Array | None  # with `coords`, in the tensor's order; None when the values are fixed
     coords: dict[int, Array] | None
     shape: tuple[int, ...] = static()
     backend: str = static()
-    chunk_bytes: int = static()  # the size that a kernel keeps its temporaries to
-    vector_bytes: int = static()  # of a register, or 0 where kernels need not fill whole ones
+    costs: Costs = static()
+
+    def with_pass(self, mode: int, one: Pass) -> "Core":
+        """This core with only one pass, and with its values in that pass's parts."""
+        passes = tuple(one if m == mode else None for m in range(len(self.shape)))
+        return dataclasses.replace(self, passes=passes, values=None, coords=None)
 
 
 @jax.tree_util.register_dataclass
@@ -115,7 +114,7 @@ class Schedule:
     """A sparse tensor laid out for one back end, made by `build_schedule`.
 
     It is a pytree: pass it to a jitted function as an argument. Its public attributes are `shape`,
-    `nnz`, `dtype`, `nbytes`, `format`, `backend` and `mesh`.
+    `nnz`, `mode_names`, `dtype`, `nbytes`, `format`, `backend` and `mesh`.
     """
 
     # The core's mode g stands for the tensor's modes `_groups[g]`. Where that is several modes,
@@ -126,10 +125,12 @@ class Schedule:
     _digest: Array | None  # of the entries; it and `_negative` do not outlast `with_values`
     _groups: tuple[tuple[int, ...], ...] = static()
     _negative: bool = static()
+    _on_host: bool = static()
     # On a mesh the cores have a leading axis of shards, and inside `shard_map` these axis names.
     _axes: tuple[str, ...] = static()
     shape: tuple[int, ...] = static()
     nnz: int = static()
+    mode_names: tuple[str, ...] | None = static()
     format: str = static()
     backend: str = static()
     mesh: Mesh | None = static()
@@ -151,16 +152,20 @@ class Schedule:
         """
         if self._core.values is None:
             raise ValueError("with_values needs a schedule built with variable_values=True")
-        xp = np if self.backend == "numpy" else jax.numpy
-        if xp.iscomplexobj(values := xp.asarray(values)):
+        values = as_value_vector(values)
+        if values.dtype.kind == "c":
             raise TypeError(f"values must be real numbers, not {values.dtype}")
         if values.shape != (self.nnz,):
             raise ValueError(f"values must have shape ({self.nnz},), not {values.shape}")
-        values = values.astype(self.dtype)
         held = self._core.values
-        shards = xp.pad(values, (0, held.size - self.nnz)).reshape(held.shape)
+        if self._on_host:
+            shards, norm = _sharded_and_norm(np.asarray(values), held.shape, self.dtype)
+        else:
+            on_device = values if isinstance(values, jax.Array) else jax.device_put(values)
+            run = jax.jit(_sharded_and_norm, static_argnums=(1, 2))
+            shards, norm = run(on_device, held.shape, self.dtype)
         core = dataclasses.replace(self._core, values=shards)
-        return dataclasses.replace(self, _core=core, _norm=scaled_norm(values), _digest=None)
+        return dataclasses.replace(self, _core=core, _norm=norm, _digest=None)
 
     def __repr__(self) -> str:
         devices = "" if self.mesh is None else f", devices={self.mesh.size}"
@@ -170,9 +175,17 @@ class Schedule:
         )
 
 
+def _sharded_and_norm(
+    values: Array, shape: tuple[int, ...], dtype: np.dtype
+) -> tuple[Array, Array]:
+    xp: Any = values.__array_namespace__()
+    values = whole(values).astype(dtype)
+    return xp.pad(values, (0, math.prod(shape) - len(values))).reshape(shape), scaled_norm(values)
+
+
 def scaled_norm(values: Array) -> Array:
     """The 2-norm, without squaring numbers so large or small that they overflow or vanish."""
-    xp = values.__array_namespace__()
+    xp: Any = values.__array_namespace__()
     largest = xp.max(xp.abs(values), initial=0)
     if xp is not np:
         largest = jax.lax.stop_gradient(largest)

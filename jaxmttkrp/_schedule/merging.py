@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmttkrp._distributed.placement import Placement
-from jaxmttkrp._schedule.costs import Profile, dense_estimate, merge_estimate, pass_estimate
-from jaxmttkrp._schedule.layout import Dense, filler
+from jaxmttkrp._schedule.costs import Costs
+from jaxmttkrp._schedule.layout import Dense
 from jaxmttkrp._schedule.packing import slot_fields
 from jaxmttkrp._tensor.entries import Entries, count_distinct
+from jaxmttkrp._util.arrays import filler
 from jaxmttkrp._util.sorting import is_sorted, lex_sort, run_pointers
 from jaxmttkrp._util.threads import map_chunks
 
@@ -45,7 +46,7 @@ def separate(order: int) -> MergePlan:
 
 
 def plan_merge(
-    shards: Sequence[Entries], fibers: np.ndarray, profile: Profile, placement: Placement
+    shards: Sequence[Entries], fibers: np.ndarray, costs: Costs, placement: Placement
 ) -> MergePlan:
     """The plan with the cheapest sweep."""
     shape, modes = shards[0].shape, range(len(shards[0].shape))
@@ -74,7 +75,7 @@ def plan_merge(
         for leaf in others:
             shared = [length(other) for other in others if other != leaf]
             above = length(tuple(m for m in modes if m not in leaf)) if shared else nnz
-            estimates.append(pass_estimate(nnz, above, rows, length(leaf), shared, profile))
+            estimates.append(costs.sparse_pass(nnz, above, rows, length(leaf), shared))
         return min(estimates)
 
     plans = []
@@ -82,14 +83,25 @@ def plan_merge(
         if not all(map(few_keys, runs)):
             continue
         groups = tuple(tuple(sorted(run)) for run in runs)
-        ends = sum(merge_estimate(length(g), [shape[m] for m in g], profile) for g in groups)
+        ends = sum(_merging_cost(length(g), [shape[m] for m in g], costs) for g in groups)
         # A group that wraps round the end of the sweep is entered twice.
         visits = [*groups, groups[0]] if modes[-1] in groups[0] else groups
         plans.append((ends + sum(sparse(g, groups) for g in visits), MergePlan(groups, False)))
         if len(groups) == 2:
-            product = dense_estimate(length(groups[0]), length(groups[1]), profile)
+            product = costs.dense_pass(length(groups[0]), length(groups[1]))
             plans.append((ends + len(visits) * product, MergePlan(groups, True)))
     return min(plans, key=lambda option: option[0])[1]
+
+
+def _merging_cost(keys: int, lengths: Sequence[int], costs: Costs) -> float:
+    """What it costs to make the factor of merged modes, and to undo their merging in each."""
+    if len(lengths) == 1:
+        return 0.0
+    cost = costs.expansion(keys, lengths)
+    for mode, length in enumerate(lengths):
+        others = [*lengths[:mode], *lengths[mode + 1 :]]
+        cost += costs.sparse_pass(keys, keys, min(length, keys), keys, others)
+    return cost
 
 
 def _groupings(order: int) -> Iterator[Groups]:

@@ -1,10 +1,14 @@
 """What every kind of part needs: narrow index types, slot contents, and pieces of heavy slices."""
 
+import dataclasses
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxmttkrp._schedule.layout import filler
+from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._schedule.layout import Pass
 from jaxmttkrp._util.sorting import cut_runs, pointers
 
 # The most terms that one running sum takes before its slice is summed in pieces.
@@ -21,26 +25,14 @@ def narrow(indices: np.ndarray, length: int) -> np.ndarray:
     return indices.astype(index_type(length), copy=False)
 
 
-def lengthened(array: np.ndarray, length: int) -> np.ndarray:
-    """`array` with filler after it, up to `length`."""
-    if len(array) == length:
-        return array
-    padding = np.full((length - len(array), *array.shape[1:]), filler(array.dtype), array.dtype)
-    return np.concatenate([array, padding])
-
-
 def slot_fields(held: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
     """A part's `values` and `positions`, from what its slots hold: floats, or else positions."""
     return (held, None) if held.dtype.kind == "f" else (None, held)
 
 
-def assign_rows(
-    slices: Sequence[np.ndarray], slice_rows: np.ndarray, length: int
-) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """The `rows` of each part, and a pass's `piece_bundles` and `bundle_rows`.
-
-    `slices` gives, per part, the slice of each of its terms in ascending order.
-    """
+def with_rows(parts: Sequence[Any], slice_rows: np.ndarray, length: int) -> Pass:
+    """A pass of parts whose `rows` still give the slice of each term, in ascending order."""
+    slices = [part.rows for part in parts]
     total = np.bincount(np.concatenate(slices), minlength=len(slice_rows))
     heavy = np.flatnonzero(total > PIECE)
     pieces = -(-total[heavy] // PIECE)
@@ -53,9 +45,20 @@ def assign_rows(
         rows.append(slice_rows[part].astype(np.int32, copy=False))
         rows[-1][first[owner] + ordinal] = length + (earlier[owner] + ordinal) // PIECE
         earlier += last - first
+    placed = (dataclasses.replace(part, rows=r) for part, r in zip(parts, rows, strict=True))
+    return Pass(tuple(placed), *bundled(pieces, slice_rows[heavy]))
+
+
+def bundled(pieces: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A pass's `piece_bundles` and `bundle_rows`, for `rows` that have this many pieces each."""
     # Equal fan-in at the two last levels keeps both sums as short as they can be.
     fan_in = int(np.sqrt(pieces.max(initial=0))) + 1
     owner, offset = cut_runs(pieces, fan_in)
     sizes = np.minimum(pieces[owner] - offset, fan_in)
-    piece_bundles = np.repeat(np.arange(len(owner), dtype=np.int32), sizes)
-    return rows, piece_bundles, slice_rows[heavy][owner].astype(np.int32)
+    return np.repeat(np.arange(len(owner), dtype=np.int32), sizes), rows[owner].astype(np.int32)
+
+
+def without_unused_parts(passes: Sequence[Pass], placement: Placement) -> list[Pass]:
+    """Each shard's pass with only the parts that have `rows` on some shard."""
+    used = placement.largest([[len(part.rows) for part in one.parts] for one in passes])
+    return [dataclasses.replace(p, parts=tuple(itertools.compress(p.parts, used))) for p in passes]

@@ -37,7 +37,7 @@ def test_a_wrong_answer_fails_and_a_gpu_too_old_for_triton_does_not(
             raise outcome
         return outcome if backend == broken else 0.0
 
-    monkeypatch.setattr(_backends, "is_gpu", lambda device: True)
+    monkeypatch.setattr("jaxmttkrp._backends.pallas.is_gpu", lambda device: True)
     monkeypatch.setattr(_backends, "_relative_error", relative_error)
     assert main(["doctor"]) == status
     assert re.search(rf"{broken} +float64 +{line}", capsys.readouterr().out)

@@ -11,14 +11,17 @@ import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import jaxmttkrp as jm
-from jaxmttkrp._ops import arguments as _api
+from jaxmttkrp._backends import xla
+from jaxmttkrp._backends.blocks import Blocks
+from jaxmttkrp._backends.xla.runs import Segments
 from jaxmttkrp._ops import ops
-from jaxmttkrp._schedule.layout import Blocks, Dense, Segments
+from jaxmttkrp._schedule.layout import Dense
 from tests import support
+from tests.backends.layouts import LAYOUTS, laid_out
 from tests.distributed.support import heavy_slice_tensor
-from tests.kernels.layouts import LAYOUTS, laid_out
 from tests.support import assert_close, dense_model, dense_mttkrp, random_factors, to_dense
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
 X = heavy_slice_tensor()
 # Its merged modes have few index tuples, so merging pays.
 FULL = jm.as_tensor(np.random.default_rng(0).poisson(2.0, (4, 3, 40)))
@@ -32,15 +35,6 @@ def grid(*axis_types):
     return jax.make_mesh((2, 2), ("a", "b"), axis_types or None, devices=jax.devices("cpu")[:4])
 
 
-@pytest.fixture(autouse=True, scope="module")
-def quick_compiler():
-    """Compiling is most of what these tests do."""
-    before = jax.config.values[name := "jax_disable_most_optimizations"]
-    jax.config.update(name, True)
-    yield
-    jax.config.update(name, before)
-
-
 @pytest.fixture
 def build(monkeypatch):
     """Schedules a tensor on a mesh in a named layout, and checks that it got that layout."""
@@ -49,7 +43,7 @@ def build(monkeypatch):
         merges = layout in ("merged", "dense")
         cell = 0.0 if layout == "dense" else math.inf
         costs = support.profile(merges=merges, cell=cell, widths=(2,))
-        monkeypatch.setattr(_api, "profile_for", lambda _: costs)
+        monkeypatch.setattr(xla, "CPU", costs)
         x, backend = FULL if merges else X, "pallas-interpret" if layout == "blocks" else "xla"
         s = jm.build_schedule(x, backend=backend, mesh=mesh, **options)
         kind = {"dense": Dense, "blocks": Blocks}.get(layout, Segments)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from tests.kernels.layouts import MERGED, laid_out
+from tests.backends.layouts import MERGED, laid_out
 from tests.support import (
     assert_close,
     dense_fit,

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from tests.kernels.layouts import laid_out
+from tests.backends.layouts import laid_out
 from tests.support import assert_close, dense_model, on_host, planted, to_dense
 
 FACTORS, RATES = planted((14, 12, 10), 3, signed=False)

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmttkrp._backends.xla.costs import WIDEST, Cut, Profile, best_cut, best_loose_cut, tally
+from jaxmttkrp._backends.xla.runs import Runs, Segments, Source
 from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import Format
-from jaxmttkrp._schedule.costs import WIDEST, Cut, Profile, best_cut, best_loose_cut, tally
-from jaxmttkrp._schedule.layout import Segments
-from jaxmttkrp._schedule.runs import Runs, Source
 from jaxmttkrp._util.sorting import pointers, run_flags
 
 
@@ -35,29 +34,28 @@ class SegmentPlan(NamedTuple):
 def segment_parts(
     trees: Sequence[Csf],
     chosen: Sequence[np.ndarray],
-    shape: tuple[int, ...],
     format: Format,
     profile: Profile,
     placement: Placement,
     *,
-    alone: bool,
+    all_slices: bool,
 ) -> list[list[Segments]]:
     """The `chosen` slices of each shard's tree, in the cheapest layout that all shards share.
 
     Parts may be empty, and their `rows` are numbers of slices. An aligned part comes first, and
     has its final rows.
 
-    `alone` says that the back end has no blocks, so that fibers too must become segments. HB-CSF
+    `all_slices` says that there are no blocks, so that fibers too must become segments. HB-CSF
     sends a slice to B-CSF for one long fiber, though on skewed data most of its fibers are too
     short to repay a segment. Those run as CSL segments, so each mode gets a least length.
     """
     modes = trees[0].modes
     candidates: Sequence[float] = (2, 3, 4, 6, 8, 12, WIDEST, math.inf)
-    if not alone or format.name == "coo" or len(modes) == 2:
+    if not all_slices or format.name == "coo" or len(modes) == 2:
         candidates = (math.inf,)
     elif format.name != "hb-csf":
         candidates = (1,)
-    if not alone or format.name != "hb-csf":
+    if not all_slices or format.name != "hb-csf":
         profile = dataclasses.replace(profile, aligns=False)
 
     shards = [
@@ -65,7 +63,7 @@ def segment_parts(
         for csf, slices in zip(trees, chosen, strict=True)
     ]
     tallies = placement.largest([shard.tallies(candidates) for shard in shards])
-    rows, *inputs = (shape[mode] for mode in modes)
+    rows, *inputs = (trees[0].shape[mode] for mode in modes)
     widest = 1 if format.name == "coo" else None
     plans = []
     for shortest, (long, rest) in zip(candidates, tallies, strict=True):

@@ -1,7 +1,7 @@
 """Compile the Pallas kernel with XLA's GPU compiler, which needs no GPU, and report on its code.
 
-Run it with the `cuda-compiler` extra, as `python -m tests.kernels.compile_for_cuda`. It prints a
-JSON line per case. It is a process of its own because XLA reads its flags once.
+Run it with the `cuda-compiler` extra, as `python -m tests.backends.pallas.compile_for_cuda`. It
+prints a JSON line per case. It is a process of its own because XLA reads its flags once.
 """
 
 import importlib.util
@@ -17,7 +17,7 @@ import jax
 from jax.experimental import topologies
 
 import jaxmttkrp as jm
-from jaxmttkrp._schedule.costs import ACCELERATOR
+from jaxmttkrp._backends.xla.costs import ACCELERATOR
 from tests.support import build, random_tensor
 
 # Compute capability, order, rank and precision.

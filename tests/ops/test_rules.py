@@ -9,7 +9,7 @@ from jax.test_util import check_grads
 import jaxmttkrp as jm
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.rules import contract_p
-from tests.kernels.layouts import laid_out
+from tests.backends.layouts import laid_out
 from tests.support import (
     assert_close,
     dense_model,
@@ -109,11 +109,11 @@ def test_batches_and_second_derivatives_on_merged_layouts(name, check):
     check(*laid_out(name, variable=True))
 
 
-def test_hessian_in_two_factors(s):
+def test_hessian_in_the_values_and_two_factors(s):
     a, b, c = random_factors(X.shape, 1)
-    ours = jax.hessian(lambda s, b, c: jm.squared_error(s, [a, b, c]), (1, 2))
-    theirs = jax.hessian(lambda b, c: dense_loss(X, X.values, [a, b, c]), (0, 1))
-    assert_trees_close(jax.jit(ours)(s, b, c), jax.jit(theirs)(b, c))
+    ours = jax.hessian(lambda s, v, b, c: loss(s, v, [a, b, c]), (1, 2, 3))
+    theirs = jax.hessian(lambda v, b, c: dense_loss(X, v, [a, b, c]), (0, 1, 2))
+    assert_trees_close(jax.jit(ours)(s, X.values, b, c), jax.jit(theirs)(X.values, b, c))
 
 
 def test_nested_vmap_jvp_and_grad_of_vmap_with_fixed_values(jax_backend):

@@ -1,13 +1,40 @@
 """Runs of consecutive nonzeros, and their packing into segments of one width."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxmttkrp._schedule.layout import Segments, filler
 from jaxmttkrp._schedule.packing import slot_fields
+from jaxmttkrp._util.arrays import Array, filler
 from jaxmttkrp._util.sorting import cut_runs
 from jaxmttkrp._util.threads import map_chunks, take
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Segments:
+    """Segments of one width: an output row, indices that its nonzeros share, and a slot for each.
+
+    COO and CSL segments share no index, and B-CSF segments share those of their fiber. An unused
+    slot repeats the indices of its segment's last nonzero, so it reads no unrelated factor row.
+
+    An aligned part has a segment per output row. Segment i belongs to row i, or to none, so its
+    sums need no scatter.
+    """
+
+    rows: Array  # (segments,)
+    shared: dict[int, Array]  # (segments,)
+    own: dict[int, Array]  # (segments, width)
+    values: Any  # (segments, width)
+    positions: Any
+    aligned: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def coordinates(self, mode: int) -> dict[int, Array]:
+        """See `Part`."""
+        heads = {mode: self.rows, **self.shared}
+        return {m: index[:, None] for m, index in heads.items()} | self.own
 
 
 class Runs(NamedTuple):

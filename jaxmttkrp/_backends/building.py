@@ -1,21 +1,19 @@
 """From the shards of a tensor to a schedule on their devices."""
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxmttkrp._backends import backend_named
 from jaxmttkrp._distributed.placement import Placement
-from jaxmttkrp._formats.csf import Csf, build_csf, fiber_counts, mode_order
-from jaxmttkrp._formats.hybrid import CSF, Format, partition
-from jaxmttkrp._schedule.blocks import pack_blocks
-from jaxmttkrp._schedule.costs import Profile
-from jaxmttkrp._schedule.layout import Core, Keys, Pass, Schedule, Segments, scaled_norm
-from jaxmttkrp._schedule.merging import merge_modes, pack_dense, plan_merge, separate
-from jaxmttkrp._schedule.packing import assign_rows, narrow
-from jaxmttkrp._schedule.segments import segment_parts
+from jaxmttkrp._formats.csf import build_csf, fiber_counts, mode_order
+from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._schedule.costs import Costs
+from jaxmttkrp._schedule.layout import Core, Keys, Pass, Schedule, scaled_norm
+from jaxmttkrp._schedule.merging import merge_modes, plan_merge, separate
+from jaxmttkrp._schedule.packing import narrow
 from jaxmttkrp._tensor.entries import Entries, digest
 from jaxmttkrp._util.checks import check_norm
 from jaxmttkrp._util.threads import map_ahead, map_chunks
@@ -30,10 +28,16 @@ class Builder:
     format: Format
     backend: str
     dtype: np.dtype
-    profile: Profile
+    costs: Costs
     placement: Placement
 
-    def schedule(self, shards: Sequence[Entries], variable: bool, merge: bool) -> Schedule:
+    def schedule(
+        self,
+        shards: Sequence[Entries],
+        variable: bool,
+        merge: bool,
+        mode_names: tuple[str, ...] | None = None,
+    ) -> Schedule:
         """The schedule of a tensor, given the shards of this process's devices."""
         shape = shards[0].shape
         counts = self.placement.gather([len(shard.values) for shard in shards])
@@ -47,9 +51,9 @@ class Builder:
         hashes = self.placement.gather([np.uint64(digest(shard)) for shard in shards])
 
         fibers = self._fibers(shards)
-        merge &= self.profile.merges and self.backend == "xla" and self.format.name == "hb-csf"
+        merge &= self.costs.merges and self.format.name == "hb-csf"
         plan = (
-            plan_merge(shards, fibers, self.profile, self.placement)
+            plan_merge(shards, fibers, self.costs, self.placement)
             if merge
             else separate(len(shape))
         )
@@ -68,9 +72,11 @@ class Builder:
             _digest=self.placement.replicate(hashes.sum(keepdims=True).astype("<u8").view("<u4")),
             _groups=plan.groups,
             _negative=bool(negative),
+            _on_host=self.placement.on_host,
             _axes=(),
             shape=shape,
             nnz=int(counts.sum()),
+            mode_names=mode_names,
             format=self.format.name,
             backend=self.backend,
             mesh=self.placement.mesh,
@@ -112,7 +118,8 @@ class Builder:
         shape = shards[0].shape
         slots = [self._slots(shard, variable) for shard in shards]
         if dense:
-            passes = [self._whole([pack_dense(shard, mode) for shard in slots]) for mode in (0, 1)]
+            pack = backend_named(self.backend).pack_dense
+            passes = [self._whole([pack(shard, mode) for shard in slots]) for mode in (0, 1)]
         else:
             passes = self._passes(slots, [mode_order(m, shape, fibers) for m in range(len(shape))])
         core = self._assembled(passes, shape)
@@ -123,8 +130,7 @@ class Builder:
         return dataclasses.replace(core, values=values, coords=coords)
 
     def _assembled(self, passes: Sequence[Pass], shape: tuple[int, ...]) -> Core:
-        sizes = self.profile.chunk_bytes, self.profile.vector_bytes
-        return Core(tuple(passes), None, None, shape, self.backend, *sizes)
+        return Core(tuple(passes), None, None, shape, self.backend, self.costs)
 
     def _slots(self, shard: Entries, variable: bool) -> Entries:
         """The entries as parts hold them: with their positions in place of variable values."""
@@ -141,41 +147,5 @@ class Builder:
     def _passes(self, shards: Sequence[Entries], orders: Sequence[tuple[int, ...]]) -> list[Pass]:
         """A pass for each order of the modes. One is sorted while the one before is packed."""
         forests = map_ahead(lambda modes: [build_csf(shard, modes) for shard in shards], orders)
-        return [self._pass(next(forests), shards[0].shape) for _ in orders]
-
-    def _pass(self, trees: Sequence[Csf], shape: tuple[int, ...]) -> Pass:
-        """One mode's pass, with the parts that some shard has a use for."""
-        passes: list[Any] = [
-            _with_rows(parts, csf, shape[csf.modes[0]])
-            for parts, csf in zip(self._parts(trees, shape), trees, strict=True)
-        ]
-        used = self.placement.largest([[len(part.rows) for part in one.parts] for one in passes])
-        return self.placement.place(
-            [dataclasses.replace(p, parts=tuple(itertools.compress(p.parts, used))) for p in passes]
-        )
-
-    def _parts(self, trees: Sequence[Csf], shape: tuple[int, ...]) -> list[list[Any]]:
-        """Each shard's parts: blocks for the slices that the back end takes so, then segments."""
-        every = [np.ones(len(csf.slice_ptr) - 1, dtype=bool) for csf in trees]
-        if self.backend == "numpy":
-            return [
-                [pack_blocks(*pair, self.format, shape)] for pair in zip(trees, every, strict=True)
-            ]
-        alone = self.backend == "xla"
-        rest = every if alone else [partition(csf, self.format.name) != CSF for csf in trees]
-        parts = segment_parts(
-            trees, rest, shape, self.format, self.profile, self.placement, alone=alone
-        )
-        return [
-            segments if alone else [pack_blocks(csf, ~slices, self.format, shape), *segments]
-            for csf, slices, segments in zip(trees, rest, parts, strict=True)
-        ]
-
-
-def _with_rows(parts: Sequence[Any], csf: Csf, length: int) -> Pass:
-    """A pass of parts whose `rows` are still numbers of slices, but for an aligned one's."""
-    aligned = [part for part in parts if isinstance(part, Segments) and part.aligned]
-    others = parts[len(aligned) :]
-    rows, *folds = assign_rows([part.rows for part in others], csf.slice_rows, length)
-    placed = (dataclasses.replace(part, rows=r) for part, r in zip(others, rows, strict=True))
-    return Pass((*aligned, *placed), *folds)
+        pack, settings = backend_named(self.backend).pack, (self.format, self.costs, self.placement)
+        return [self.placement.place(pack(next(forests), *settings)) for _ in orders]

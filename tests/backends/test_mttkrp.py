@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
+from jaxmttkrp._backends.xla.costs import ACCELERATOR
 from jaxmttkrp._formats.hybrid import FORMATS
-from jaxmttkrp._schedule.costs import ACCELERATOR
 from jaxmttkrp._schedule.layout import Dense
-from tests.kernels.layouts import LAYOUTS, laid_out, with_lone_corners
+from tests.backends.layouts import LAYOUTS, laid_out, with_lone_corners
 from tests.support import (
     assert_close,
     build,

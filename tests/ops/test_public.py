@@ -100,7 +100,7 @@ assert settings.items() <= jax.config.values.items() and environment == dict(os.
 jax.config.update("jax_num_cpu_devices", 2)  # an error once JAX has started a device
 assert jm.mttkrp([[2.0]], [None, [[3.0]]], 0).tolist() == [[6.0]]
 """
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     done = subprocess.run([sys.executable, "-c", script], cwd=root, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 

@@ -64,7 +64,7 @@ def laid_out(name, variable=False):
         assert all(one.parts[0].aligned for one in s._core.passes)
         assert len(s._core.passes[0].piece_bundles) > 1
     elif name == "chunked":
-        assert max(len(part.rows) for part in parts) * s.dtype.itemsize > s._core.chunk_bytes
+        assert max(len(part.rows) for part in parts) * s.dtype.itemsize > s._core.costs.chunk_bytes
     else:
         widths = {(bool(p.shared), i.shape[1]) for p in parts for i in p.own.values()}
         assert widths >= {(True, 4), (False, 4), (False, 1)}

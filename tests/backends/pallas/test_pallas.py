@@ -13,10 +13,11 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from jaxmttkrp._kernels import pallas
-from jaxmttkrp._schedule.costs import ACCELERATOR
-from jaxmttkrp._schedule.layout import Blocks, filler
-from tests.kernels.compile_for_cuda import CASES, find_ptxas
+from jaxmttkrp._backends.blocks import Blocks
+from jaxmttkrp._backends.pallas import kernel as pallas
+from jaxmttkrp._backends.xla.costs import ACCELERATOR
+from jaxmttkrp._util.arrays import filler
+from tests.backends.pallas.compile_for_cuda import CASES, find_ptxas
 from tests.support import (
     assert_close,
     build,
@@ -150,8 +151,8 @@ def test_the_gpu_compiler_gives_an_atomic_add_and_no_spills():
         reason = "XLA's GPU compiler is missing: install the cuda-compiler extra"
         (pytest.fail if os.environ.get("JAXMTTKRP_REQUIRE_CUDA_COMPILER") else pytest.skip)(reason)
     done = subprocess.run(
-        [sys.executable, "-m", "tests.kernels.compile_for_cuda"],
-        cwd=Path(__file__).parents[2],
+        [sys.executable, "-m", "tests.backends.pallas.compile_for_cuda"],
+        cwd=Path(__file__).parents[3],
         capture_output=True,
         text=True,
     )

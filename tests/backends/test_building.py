@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
+from jaxmttkrp._backends.blocks import Blocks
+from jaxmttkrp._backends.xla.costs import ACCELERATOR, CPU
+from jaxmttkrp._backends.xla.runs import Segments
 from jaxmttkrp._formats.hybrid import FORMATS
-from jaxmttkrp._schedule.costs import ACCELERATOR, CPU
-from jaxmttkrp._schedule.layout import Blocks, Dense, Keys, Segments
-from tests.kernels.layouts import LAYOUTS, laid_out, paired_tensor
+from jaxmttkrp._schedule.layout import Dense, Keys
+from tests.backends.layouts import LAYOUTS, laid_out, paired_tensor
 from tests.support import build, parts_of, profile, random_tensor
 
 

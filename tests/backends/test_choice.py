@@ -6,7 +6,7 @@ import pytest
 
 import jaxmttkrp as jm
 from jaxmttkrp._backends import choice as _backends
-from jaxmttkrp._kernels import pallas
+from jaxmttkrp._backends.pallas import kernel as pallas
 
 pytestmark = pytest.mark.filterwarnings("error")
 X = jm.SparseTensor([[0, 0], [0, 1]], [1, 2])
@@ -21,7 +21,7 @@ def cpu():
 @pytest.fixture
 def gpu(cpu, monkeypatch):
     """Call the CPU a GPU. The result makes the kernel run there, and counts its traces."""
-    monkeypatch.setattr(_backends, "is_gpu", lambda device: True)
+    monkeypatch.setattr("jaxmttkrp._backends.pallas.is_gpu", lambda device: True)
     real, traces = pallas.add_blocks, []
 
     def interpret(scale=1.0):
@@ -32,8 +32,9 @@ def gpu(cpu, monkeypatch):
         monkeypatch.setattr(pallas, "add_blocks", add_blocks)
         return traces
 
+    _backends._first_that_works.cache_clear()
     yield interpret
-    _backends._best_on_gpu.cache_clear()
+    _backends._first_that_works.cache_clear()
     jax.clear_caches()
 
 

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.experimental import pallas as pl
 from jax.experimental.pallas import triton as plt
 
-from jaxmttkrp._kernels.xla import Factors
-from jaxmttkrp._schedule.layout import Blocks
+from jaxmttkrp._backends.blocks import Blocks
+from jaxmttkrp._schedule.layout import Factors
 
 _SIDE_BY_SIDE = 8
 _WARP = 32
@@ -48,7 +48,9 @@ def add_blocks(out: Array, part: Blocks, factors: Factors, *, interpret: bool) -
     # Refs are indexed by row and column, never flat, so Pallas widens offsets past 4 GiB.
     return pl.pallas_call(
         kernel,
-        out_shape=jax.ShapeDtypeStruct((len(out), width), out.dtype),
+        out_shape=jax.ShapeDtypeStruct(
+            (len(out), width), out.dtype, manual_axis_type=jax.typeof(out).manual_axis_type
+        ),
         grid=(len(part.rows), width // lanes),
         input_output_aliases={0: 0},
         compiler_params=plt.CompilerParams(num_warps=warps, num_stages=1),

@@ -1,0 +1,61 @@
+"""B-CSF as it stands, for the back ends whose loops can have any length."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmttkrp._formats.csf import Csf
+from jaxmttkrp._formats.hybrid import Format, split
+from jaxmttkrp._schedule.packing import narrow, slot_fields
+from jaxmttkrp._util.arrays import Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """B-CSF with no padding: blocks of fiber segments of nonzeros, each level consecutive."""
+
+    rows: Array  # (blocks,)
+    first_segment: Array  # (blocks,)
+    segment_count: Array  # (blocks,)
+    first_nonzero: Array  # (segments,)
+    nonzero_count: Array  # (segments,)
+    shared: dict[int, Array]  # (segments,)
+    own: dict[int, Array]  # (nonzeros,), for the leaf mode alone
+    values: Any  # (nonzeros,)
+    positions: Any
+
+    def coordinates(self, mode: int) -> dict[int, Array]:
+        """See `Part`."""
+        (leaves,) = self.own.values()
+        rows = repeated(self.rows, self.segment_count, len(self.first_nonzero))
+        heads = {mode: rows, **self.shared}
+        return {
+            m: repeated(i, self.nonzero_count, len(leaves)) for m, i in heads.items()
+        } | self.own
+
+
+def repeated(items: Array, counts: Array, total: int) -> Array:
+    """Each item `counts` times. Under JAX the last also fills the padding, up to `total`."""
+    if isinstance(items, np.ndarray):
+        return np.repeat(items, counts)
+    return jax.numpy.repeat(items, counts.astype(np.int32), total_repeat_length=total)
+
+
+def pack_blocks(csf: Csf, chosen: np.ndarray, format: Format) -> Blocks:
+    """The `chosen` slices as one part, whose `rows` are numbers of slices."""
+    threshold = 1 if format.name == "coo" else format.fiber_threshold
+    members, segment_ptr, block_ptr, slices = split(csf, chosen, threshold, format.block_size)
+    heads, leaf, shape = members[segment_ptr[:-1]], csf.modes[-1], csf.shape
+    return Blocks(
+        slices,
+        block_ptr[:-1].astype(np.uint32),
+        np.diff(block_ptr).astype(np.uint32),
+        segment_ptr[:-1].astype(np.uint32),
+        np.diff(segment_ptr).astype(np.uint32),
+        {mode: narrow(csf.indices[mode][heads], shape[mode]) for mode in csf.modes[1:-1]},
+        {leaf: narrow(csf.indices[leaf][members], shape[leaf])},
+        *slot_fields(csf.values[members]),
+    )

@@ -1,0 +1,117 @@
+"""A caller's function of one entry, as steps that any kernel can take."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, Primitive
+
+from jaxmttkrp._backends.opaque import alike
+from jaxmttkrp._util.arrays import Array
+
+# An elementwise function of the stored values, and of the model's values at their coordinates.
+EntryFunction = Callable[[Array, Array], Array]
+Number = TypeVar("Number")
+
+# Calls that are inlined, with the parameter that holds what they call.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
+
+
+class Constant(NamedTuple):
+    """A number in a formula. It is kept as bytes, so that -0.0 and NaN compare as themselves."""
+
+    dtype: np.dtype
+    data: bytes
+
+    @property
+    def value(self) -> np.generic:
+        """The number."""
+        return np.frombuffer(self.data, self.dtype)[0]
+
+
+class Step(NamedTuple):
+    """A JAX primitive applied to constants, and to earlier numbers that are given by position."""
+
+    primitive: Primitive
+    operands: tuple[int | Constant, ...]
+    params: tuple[tuple[str, Any], ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Formula:
+    """An `EntryFunction` that is a pytree, so that the scalars it closed over can be operands.
+
+    Its numbers are the value, the model, the `scalars`, and then the results of each step.
+    """
+
+    scalars: list[Array]
+    steps: tuple[Step, ...] = dataclasses.field(metadata={"static": True})
+    result: int | Constant = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, function: EntryFunction, dtype: np.dtype) -> "Formula":
+        """Trace a function, which must give one number for one entry."""
+        scalar = jax.ShapeDtypeStruct((), dtype)
+        traced = jax.make_jaxpr(lambda x, m: jax.numpy.asarray(function(x, m), dtype))(
+            scalar, scalar
+        )
+        if shape := traced.out_avals[0].shape:
+            raise TypeError(f"a function of one entry must give one number, not shape {shape}")
+        steps: list[Step] = []
+        count = 2 + len(traced.consts)
+
+        def inline(jaxpr: Any, inputs: Sequence[int | Constant]) -> list[int | Constant]:
+            nonlocal count
+            places = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+
+            def place(atom: Any) -> int | Constant:
+                if not isinstance(atom, Literal):
+                    return places[atom]
+                return Constant(atom.aval.dtype, np.asarray(atom.val, atom.aval.dtype).tobytes())
+
+            for equation in jaxpr.eqns:
+                name, found = equation.primitive.name, [place(a) for a in equation.invars]
+                if name in _CALLS and not (called := equation.params[_CALLS[name]]).consts:
+                    found = inline(called.jaxpr, found)
+                elif name != "pvary":  # what varies over a mesh is settled anew at each use
+                    steps.append(
+                        Step(equation.primitive, tuple(found), (*equation.params.items(),))
+                    )
+                    found = list(range(count, count := count + len(equation.outvars)))
+                places.update(zip(equation.outvars, found, strict=True))
+            return [place(atom) for atom in jaxpr.outvars]
+
+        (result,) = inline(traced.jaxpr, [*range(2, count), 0, 1])
+        return cls(list(traced.consts), tuple(steps), result)
+
+    def evaluate(
+        self,
+        inputs: Sequence[Number],
+        constant: Callable[[np.generic], Number],
+        apply: Callable[[Step, list[Number]], Sequence[Number]],
+    ) -> Number:
+        """The result in any arithmetic, from the value, the model and the scalars."""
+        numbers = list(inputs)
+
+        def read(place: int | Constant) -> Number:
+            return constant(place.value) if isinstance(place, Constant) else numbers[place]
+
+        for step in self.steps:
+            numbers += apply(step, [read(place) for place in step.operands])
+        return read(self.result)
+
+    def __call__(self, values: Array, model: Array) -> Array:
+        def bind(step: Step, operands: list[Any]) -> Sequence[Any]:
+            params = step.primitive.get_bind_params(dict(step.params))
+            results = step.primitive.bind(*alike(operands), **params)
+            return results if step.primitive.multiple_results else [results]
+
+        def one(value: Array, model: Array) -> Array:
+            return self.evaluate([value, model, *self.scalars], np.asarray, bind)
+
+        for _ in values.shape:
+            one = jax.vmap(one)
+        return one(values, model)

@@ -1,0 +1,149 @@
+"""A JAX primitive for code that JAX cannot transform, and the rules that our primitives share."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxmttkrp._distributed.placement import whole
+
+Tree = TypeVar("Tree")
+
+opaque_p = Primitive("jaxmttkrp_opaque")
+opaque_p.multiple_results = True
+
+
+def opaque(
+    fast: Callable[..., Any],
+    plain: Callable[..., Any],
+    args: Sequence[Any],
+    like: Any,
+    *,
+    platform: str | None = None,
+) -> Any:
+    """`fast(*args)`, whose derivative is that of `plain(*args)`. Neither may close over a tracer.
+
+    Args:
+        like: a pytree with the shapes and types of the results.
+        platform: if given, `fast` calls code of this process that runs only there. On other
+            platforms, and in a program that is exported, `plain` takes its place.
+    """
+    (leaves, tree), (results, out_tree) = jax.tree.flatten(args), jax.tree.flatten(like)
+
+    def flat(function: Callable[..., Any]) -> Callable[..., list[Any]]:
+        return lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(tree, leaves)))
+
+    shapes = tuple((result.shape, result.dtype) for result in results)
+    params = {"fast": flat(fast), "plain": flat(plain), "shapes": shapes, "platform": platform}
+    return jax.tree.unflatten(out_tree, opaque_p.bind(*alike(leaves), **params))
+
+
+def alike(tree: Tree) -> Tree:
+    """Arrays that are whole on each device, and that vary over the same axes of a `shard_map`.
+
+    A primitive's result then has the type of any operand. The transposes of these casts sum the
+    devices' shares of a gradient.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    types = [jax.typeof(leaf) for leaf in leaves]
+    union = frozenset().union(*(kind.manual_axis_type.varying for kind in types))
+
+    def cast(leaf: Any, kind: Any) -> Any:
+        leaf = whole(leaf)
+        missing = union - kind.manual_axis_type.varying
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.unflatten(structure, map(cast, leaves, types))
+
+
+def result_type(operand: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    """The abstract value of a result, given one of operands that are `alike`."""
+    uncut = NamedSharding(operand.sharding.mesh, PartitionSpec())
+    return operand.update(shape=shape, dtype=dtype, weak_type=False, sharding=uncut)
+
+
+def lower_locally(function: Callable[..., Any], ctx: Any, *args: Any, **params: Any) -> Any:
+    """Lower a function as one device's own code, so that no kernel need track what varies."""
+    local = ctx.replace(avals_in=[ShapedArray(a.shape, a.dtype) for a in ctx.avals_in])
+    return mlir.lower_fun(lambda *a: jax.tree.leaves(function(*a, **params)))(local, *args)
+
+
+def per_device(
+    batched: Callable[..., Any], axis: Any, args: Sequence[Any], dims: Sequence[int | None]
+) -> Any:
+    """`batched(args, dims)`, whose results have the batch first, on each device's part of it."""
+    if not (names := axis.explicit_mesh_axis):
+        return batched(args, dims)
+    mesh = next(
+        jax.typeof(a).sharding.mesh for a, d in zip(args, dims, strict=True) if d is not None
+    )
+    specs = [PartitionSpec() if d is None else PartitionSpec(*[None] * d, names) for d in dims]
+    return jax.shard_map(
+        lambda *args: batched(alike(args), dims),
+        mesh=mesh,
+        in_specs=tuple(specs),
+        out_specs=PartitionSpec(names),
+        axis_names=set(names),
+    )(*args)
+
+
+def one_by_one(bind: Callable[..., Any], args: Sequence[Any], dims: Sequence[int | None]) -> Any:
+    """`bind` of each member of a batch in turn."""
+    batch = {i: jnp.moveaxis(args[i], dim, 0) for i, dim in enumerate(dims) if dim is not None}
+    return lax.map(lambda items: bind(*(items.get(i, a) for i, a in enumerate(args))), batch)
+
+
+def _abstract(*args: Any, shapes: Any, **_: Any) -> list[Any]:
+    return [result_type(args[0], *shape) for shape in shapes]
+
+
+def _lower(ctx: Any, *args: Any, fast: Any, plain: Any, platform: str | None, **_: Any) -> Any:
+    module = ctx.module_context
+    native = tuple(ctx.platforms or module.platforms) == (platform,)
+    allowed = platform is None or (native and not module.lowering_parameters.for_export)
+    return lower_locally(fast if allowed else plain, ctx, *args)
+
+
+def _jvp(args: Sequence[Any], tangents: Sequence[Any], *, plain: Any, **_: Any) -> Any:
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def of_moving(items: dict[int, Any]) -> list[Any]:
+        return alike([plain(*(items.get(i, arg) for i, arg in enumerate(args))), args[0]])[0]
+
+    return jax.jvp(of_moving, [{i: args[i] for i in moving}], [{i: tangents[i] for i in moving}])
+
+
+def _batch(axis: Any, args: Sequence[Any], dims: Sequence[Any], **params: Any) -> Any:
+    bind = functools.partial(opaque_p.bind, **params)
+    if all(dim is None for dim in dims):
+        return bind(*args), [None] * len(params["shapes"])
+    results = per_device(functools.partial(one_by_one, bind), axis, args, dims)
+    return results, [0] * len(results)
+
+
+def run_eagerly(primitive: Primitive) -> None:
+    """Let a primitive run outside `jit`, even where `jax.disable_jit` is on."""
+
+    @functools.lru_cache(maxsize=64)
+    def compiled(**params: Any) -> Any:
+        return jax.jit(functools.partial(primitive.bind, **params))
+
+    def run(*args: Any, **params: Any) -> Any:
+        with jax.disable_jit(False):
+            return compiled(**params)(*args)
+
+    primitive.def_impl(run)
+
+
+run_eagerly(opaque_p)
+opaque_p.def_abstract_eval(_abstract)
+mlir.register_lowering(opaque_p, _lower)
+ad.primitive_jvps[opaque_p] = _jvp
+batching.fancy_primitive_batchers[opaque_p] = _batch

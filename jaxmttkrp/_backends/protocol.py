@@ -1,0 +1,88 @@
+"""What a back end provides."""
+
+import abc
+from collections.abc import Sequence
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmttkrp._backends import algebra, portable
+from jaxmttkrp._backends.formula import EntryFunction
+from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._formats.csf import Csf
+from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._schedule.costs import Costs
+from jaxmttkrp._schedule.layout import Core, Factors, Part, Pass
+from jaxmttkrp._schedule.merging import pack_dense
+from jaxmttkrp._tensor.entries import Entries
+from jaxmttkrp._util.arrays import Array
+
+
+class Backend(abc.ABC):
+    """A way to store one mode's tree, and kernels that run it.
+
+    Only `pack` is required. Its parts say where their nonzeros are, and from that the kernels
+    here compute everything in plain JAX; a back end overrides those that it can do faster.
+
+    A kernel sees one shard, with the values in its parts. It needs no derivative, no batching rule
+    and no knowledge of meshes or merged modes, as `_ops` adds all of those.
+
+    Attributes:
+        xp: the array namespace. With NumPy's, the schedule stays on the host and cannot be traced.
+        automatic: whether `auto` may take it.
+        optional: whether it may fail to run on a sound install, for want of a library or a newer
+            device. `auto` then probes it first, and `doctor` counts only a wrong answer against it.
+    """
+
+    xp: ModuleType = jnp
+    automatic = False
+    optional = False
+
+    @property
+    def on_host(self) -> bool:
+        """Whether it computes with NumPy."""
+        return self.xp is np
+
+    def unsuited(self, device: jax.Device) -> str | None:
+        """What it needs that `device` is not, as in "a GPU", or `None` if it may be probed."""
+        return None
+
+    def costs(self, platform: str) -> Costs:
+        """What its passes cost on a JAX platform. They reach the kernels as `Core.costs`."""
+        return Costs()
+
+    def compiler_options(self, costs: Costs) -> dict[str, int]:
+        """XLA options for an outermost `jit` that runs its kernels."""
+        return {}
+
+    @abc.abstractmethod
+    def pack(
+        self, trees: Sequence[Csf], format: Format, costs: Costs, placement: Placement
+    ) -> list[Pass]:
+        """A pass of NumPy arrays for each shard's tree, all of one pytree structure."""
+
+    def pack_dense(self, matrix: Entries, mode: int) -> Part:
+        """A matrix as one dense part, where `costs` favour that."""
+        return pack_dense(matrix, mode)
+
+    def mttkrp(self, core: Core, factors: Factors, mode: int) -> Array:
+        """The MTTKRP in `mode`. `factors[mode]` is `None`."""
+        return portable.mttkrp(core, factors, mode)
+
+    def reweighted_mttkrp(
+        self, core: Core, factors: Factors, mode: int, function: EntryFunction
+    ) -> Array:
+        """The entrywise pass: the MTTKRP with `function(value, model)` in place of each value."""
+        return portable.mttkrp(core, factors, mode, function)
+
+    def entry_sum(self, core: Core, factors: Factors, function: EntryFunction) -> Array:
+        """The sum of `function(value, model)` over the stored entries of the first pass."""
+        return portable.entry_sum(core, factors, function)
+
+    def least_squares(
+        self, costs: Costs, rhs: Array, normal: Array, weights: Array, unit: Array
+    ) -> algebra.Solution:
+        """The dense half of an ALS update, as `algebra.least_squares` defines it."""
+        return algebra.least_squares(rhs, normal, weights, unit)
