@@ -56,7 +56,7 @@ def cond(xp: Any, holds: Array, then: Callable[[], Any], otherwise: Callable[[],
     return lax.cond(holds, then, otherwise)
 
 
-def ratio(xp: Any, top: Array, bottom: Array) -> Array:
+def ratio(xp: Any, top: Array | float, bottom: Array) -> Array:
     """`top / bottom` where `bottom` is positive, and 0 elsewhere."""
     return xp.where(bottom > 0, top / xp.where(bottom > 0, bottom, 1), 0)
 

@@ -25,6 +25,11 @@ class Constant(NamedTuple):
     dtype: np.dtype
     data: bytes
 
+    @classmethod
+    def of(cls, literal: Any) -> "Constant":
+        """From a jaxpr's literal."""
+        return cls(literal.aval.dtype, np.asarray(literal.val, literal.aval.dtype).tobytes())
+
     @property
     def value(self) -> np.generic:
         """The number."""
@@ -70,7 +75,7 @@ class Formula:
             def place(atom: Any) -> int | Constant:
                 if not isinstance(atom, Literal):
                     return places[atom]
-                return Constant(atom.aval.dtype, np.asarray(atom.val, atom.aval.dtype).tobytes())
+                return Constant.of(atom)
 
             for equation in jaxpr.eqns:
                 name, found = equation.primitive.name, [place(a) for a in equation.invars]

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxmttkrp._backends.opaque import alike
+from jaxmttkrp._backends.opaque import varying_like
 from jaxmttkrp._backends.sums import row_sums
 from jaxmttkrp._schedule.layout import Factors
-from jaxmttkrp._util.arrays import Array
 
 Carry = TypeVar("Carry")
 
@@ -35,12 +34,12 @@ def take_column(array: Array, column: Array) -> Array:
     return lax.gather(array, column, axes, (1, *array.shape[1:]), mode="promise_in_bounds")
 
 
-def add_rows(out: Array, rows: Array, terms: Array) -> Array:
+def add_rows(out: Array, rows: Any, terms: Array) -> Array:
     """`out` plus the segment sum of `terms`, leaving out those whose row it does not have."""
     return out.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
 
 
-def row_product(factors: Factors, indices: Mapping[int, Array], *more: Array) -> Array:
+def row_product(factors: Factors, indices: Mapping[int, Any], *more: Array) -> Array:
     """The elementwise product of the rows at `indices`, and of `more`."""
     rows = [take(factors[mode], index) for mode, index in indices.items()]
     return functools.reduce(operator.mul, [*more, *rows])
@@ -58,22 +57,22 @@ class Chunk(NamedTuple):
         """The only chunk of `count` items."""
         return cls(_FIRST, _FIRST, count)
 
-    def new_rows(self, rows: Array) -> Array:
+    def new_rows(self, rows: Any) -> Array:
         """This chunk of output rows, with -1 for those that the chunk before has added to."""
         if self.size == len(rows):
             return rows
         repeated = jnp.arange(self.size, dtype=jnp.int32) < self.first_new - self.start
         return jnp.where(repeated, -1, self.of(rows))
 
-    def of(self, array: Array) -> Array:
+    def of(self, array: Any) -> Array:
         """This chunk of an array."""
         return lax.dynamic_slice_in_dim(array, self.start, self.size, allow_negative_indices=False)
 
-    def of_each(self, arrays: Mapping[int, Array]) -> dict[int, Array]:
+    def of_each(self, arrays: Mapping[int, Any]) -> dict[int, Array]:
         """This chunk of each mode's array."""
         return {mode: self.of(array) for mode, array in arrays.items()}
 
-    def column(self, array: Array, slot: int) -> Array:
+    def column(self, array: Any, slot: int) -> Array:
         """This chunk of a column, cut from the whole: XLA copies out a chunk that has many uses."""
         corner = self.start, self.start.dtype.type(slot)
         return lax.dynamic_slice(array, corner, (self.size, 1), allow_negative_indices=False)
@@ -97,7 +96,7 @@ def row_bytes(matrix: Array) -> int:
     return matrix.shape[1] * matrix.dtype.itemsize
 
 
-def sample(factors: Factors, coords: Mapping[int, Array], chunk_bytes: int) -> Array:
+def sample(factors: Factors, coords: Mapping[int, Any], chunk_bytes: int) -> Array:
     """The model's value at coordinates in bounds, given as arrays that broadcast together."""
     # Indices that several entries share come first, so that their rows are multiplied once.
     coords = dict(sorted(coords.items(), key=lambda item: item[1].size))
@@ -107,6 +106,6 @@ def sample(factors: Factors, coords: Mapping[int, Array], chunk_bytes: int) -> A
         values = row_sums(row_product(factors, chunk.of_each(coords)))
         return lax.dynamic_update_slice_in_dim(out, values, chunk.start, 0)
 
-    out = alike([jnp.zeros(shape, factors[0].dtype), factors, coords])[0]
+    out = varying_like(jnp.zeros(shape, factors[0].dtype), factors, coords)
     most = chunk_bytes // (row_bytes(factors[0]) * int(np.prod(shape[1:])))
     return fold_chunks(body, out, len(out), most)

@@ -63,6 +63,11 @@ def alike(tree: Tree) -> Tree:
     return jax.tree.unflatten(structure, map(cast, leaves, types))
 
 
+def varying_like(tree: Tree, *others: Any) -> Tree:
+    """`tree`, varying over every axis of a `shard_map` that it or one of `others` varies over."""
+    return alike((tree, others))[0]
+
+
 def result_type(operand: Any, shape: tuple[int, ...], dtype: Any) -> Any:
     """The abstract value of a result, given one of operands that are `alike`."""
     uncut = NamedSharding(operand.sharding.mesh, PartitionSpec())
@@ -115,7 +120,7 @@ def _jvp(args: Sequence[Any], tangents: Sequence[Any], *, plain: Any, **_: Any) 
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def of_moving(items: dict[int, Any]) -> list[Any]:
-        return alike([plain(*(items.get(i, arg) for i, arg in enumerate(args))), args[0]])[0]
+        return varying_like(plain(*(items.get(i, arg) for i, arg in enumerate(args))), args[0])
 
     return jax.jvp(of_moving, [{i: args[i] for i in moving}], [{i: tangents[i] for i in moving}])
 

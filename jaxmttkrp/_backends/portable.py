@@ -8,14 +8,14 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxmttkrp._backends.formula import EntryFunction
 from jaxmttkrp._backends.gathers import Chunk, add_rows, fold_chunks, row_bytes, row_product, sample
-from jaxmttkrp._backends.opaque import alike
+from jaxmttkrp._backends.opaque import varying_like
 from jaxmttkrp._backends.sums import EXACT, column_sums, pairwise_sum
 from jaxmttkrp._schedule.layout import Core, Dense, Factors, Keys, Part, Pass
-from jaxmttkrp._util.arrays import Array, is_padding
+from jaxmttkrp._util.arrays import is_padding
 
 
 def mttkrp(core: Core, factors: Factors, mode: int, function: EntryFunction | None = None) -> Array:
@@ -28,7 +28,7 @@ def mttkrp(core: Core, factors: Factors, mode: int, function: EntryFunction | No
         return _multiply_dense(mapped[0].values, other)
     length = core.shape[mode]
     out = jnp.zeros((length + len(one.piece_bundles), other.shape[1]), other.dtype)
-    out = alike([out, other])[0]
+    out = varying_like(out, other)
     for part, new in zip(one.parts, mapped, strict=True):
         out = _add_part(out, part, new.values, factors, mode, core.costs.chunk_bytes)
     return add_pieces(out[:length], out[length:], one)

@@ -14,7 +14,7 @@ from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._schedule.costs import Costs
-from jaxmttkrp._schedule.layout import Core, Factors, Part, Pass
+from jaxmttkrp._schedule.layout import Core, Dense, Factors, Pass
 from jaxmttkrp._schedule.merging import pack_dense
 from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.arrays import Array
@@ -63,7 +63,7 @@ class Backend(abc.ABC):
     ) -> list[Pass]:
         """A pass of NumPy arrays for each shard's tree, all of one pytree structure."""
 
-    def pack_dense(self, matrix: Entries, mode: int) -> Part:
+    def pack_dense(self, matrix: Entries, mode: int) -> Dense:
         """A matrix as one dense part, where `costs` favour that."""
         return pack_dense(matrix, mode)
 

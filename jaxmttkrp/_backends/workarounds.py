@@ -8,9 +8,7 @@ import os
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-
-from jaxmttkrp._util.arrays import Array
+from jax import Array, lax
 
 # LLVM unrolls a loop into scalar code if that takes fewer instructions than about this.
 _UNROLLED = 400

@@ -68,7 +68,7 @@ def _without_negative_zeros(values: Array) -> Array:
     return jnp.where(values == 0, 0, values)  # XLA would drop a `+ 0.0`
 
 
-_without_negative_zeros.defjvp(lambda args, tangents: (_without_negative_zeros(*args), *tangents))
+_without_negative_zeros.defjvp(lambda args, tangents: (_without_negative_zeros(*args), tangents[0]))
 
 
 def _without(items: Sequence[Any], index: int) -> list[Any]:

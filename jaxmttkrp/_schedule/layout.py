@@ -20,7 +20,7 @@ from jax.sharding import Mesh
 from jaxmttkrp._distributed.placement import whole
 from jaxmttkrp._schedule.costs import Costs
 from jaxmttkrp._tensor.sparse import as_value_vector
-from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.arrays import Array, ArrayT
 
 # A matrix per mode. That of the mode which an MTTKRP makes may be `None`.
 Factors = Sequence[Any]
@@ -183,7 +183,7 @@ def _sharded_and_norm(
     return xp.pad(values, (0, math.prod(shape) - len(values))).reshape(shape), scaled_norm(values)
 
 
-def scaled_norm(values: Array) -> Array:
+def scaled_norm(values: ArrayT) -> ArrayT:
     """The 2-norm, without squaring numbers so large or small that they overflow or vanish."""
     xp: Any = values.__array_namespace__()
     largest = xp.max(xp.abs(values), initial=0)

@@ -1,6 +1,6 @@
 """The type of arrays that code for both NumPy and JAX takes, and their padding."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     Array: TypeAlias = np.ndarray | jax.Array
 else:
     Array = np.ndarray  # annotations must not import JAX
+
+# For a function whose result is of the same library as its argument.
+ArrayT = TypeVar("ArrayT", bound=Array)
 
 
 def filler(dtype: np.dtype) -> float:

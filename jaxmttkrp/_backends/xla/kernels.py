@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxmttkrp._backends.gathers import (
     Chunk,
@@ -20,7 +20,6 @@ from jaxmttkrp._backends.workarounds import ballasted, unshared_zero
 from jaxmttkrp._backends.xla.costs import Profile
 from jaxmttkrp._backends.xla.runs import Segments
 from jaxmttkrp._schedule.layout import Factors, Pass
-from jaxmttkrp._util.arrays import Array
 
 
 def mttkrp(one: Pass, factors: Factors, shape: Sequence[int], mode: int, costs: Profile) -> Array:

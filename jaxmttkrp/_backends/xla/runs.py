@@ -1,6 +1,7 @@
 """Runs of consecutive nonzeros, and their packing into segments of one width."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -25,8 +26,8 @@ class Segments:
     """
 
     rows: Array  # (segments,)
-    shared: dict[int, Array]  # (segments,)
-    own: dict[int, Array]  # (segments, width)
+    shared: Mapping[int, Array]  # (segments,)
+    own: Mapping[int, Array]  # (segments, width)
     values: Any  # (segments, width)
     positions: Any
     aligned: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -34,7 +35,7 @@ class Segments:
     def coordinates(self, mode: int) -> dict[int, Array]:
         """See `Part`."""
         heads = {mode: self.rows, **self.shared}
-        return {m: index[:, None] for m, index in heads.items()} | self.own
+        return {m: index[:, None] for m, index in heads.items()} | dict(self.own)
 
 
 class Runs(NamedTuple):
