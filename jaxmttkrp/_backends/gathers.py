@@ -18,7 +18,7 @@ Carry = TypeVar("Carry")
 _FIRST = np.int32(0)
 
 
-def take(array: Array, index: Array) -> Array:
+def take(array: Any, index: Any) -> Array:
     """Rows of `array`. The host has checked the indices, and XLA fuses only unchecked gathers."""
     return take_column(array, lax.expand_dims(index, [index.ndim]))
 

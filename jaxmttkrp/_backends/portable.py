@@ -102,7 +102,7 @@ def _multiply_dense(matrix: Array, factor: Array) -> Array:
         lambda: sums,
         lambda: lax.fori_loop(0, matrix.shape[2], add_column, jnp.zeros_like(sums)),
     )
-    return pairwise_sum(sums)
+    return jnp.asarray(pairwise_sum(sums))
 
 
 def _panels(factor: Array, matrix: Array) -> Array:
