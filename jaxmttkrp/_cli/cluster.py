@@ -7,6 +7,7 @@ import socket
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from jaxmttkrp._backends import BACKENDS, backend_named
 from jaxmttkrp._cli import interrupts
 from jaxmttkrp._cli.native_output import filtered_native_output, report_lost_contact
 from jaxmttkrp._cli.runtime import at_least
@@ -45,8 +46,10 @@ def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
 def check_cluster_arguments(args: argparse.Namespace) -> None:
     """Refuse options that do not go together, before any process waits for another."""
     given = [name for name in (*_TOGETHER, "bind_address") if getattr(args, name) is not None]
-    if args.backend == "numpy" and (given or args.devices):
-        raise ValueError("--backend numpy runs on the host, without --devices or --coordinator")
+    if (given or args.devices) and args.backend in BACKENDS and backend_named(args.backend).on_host:
+        raise ValueError(
+            f"--backend {args.backend} runs on the host, without --devices or --coordinator"
+        )
     if not given:
         return
     if missing := [name for name in _TOGETHER if name not in given]:

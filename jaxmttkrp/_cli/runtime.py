@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import TypeVar
 
-from jaxmttkrp._backends import BACKEND_NAMES
+from jaxmttkrp._backends import backend_names
 from jaxmttkrp._cli import interrupts
 from jaxmttkrp._cli.cache import dropping_cut_entries, keep_compilations
 from jaxmttkrp._formats.hybrid import FORMATS
@@ -67,7 +67,7 @@ def add_runtime_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("-t", "--threads", type=at_least(1), help="use at most this many cores")
     group.add_argument("--float64", action="store_true", help="compute in double precision")
     group.add_argument("--format", choices=FORMATS, default="hb-csf", help="default: hb-csf")
-    group.add_argument("--backend", choices=BACKEND_NAMES, default="auto", help="default: auto")
+    group.add_argument("--backend", choices=backend_names(), default="auto", help="default: auto")
 
 
 @contextlib.contextmanager
@@ -111,8 +111,8 @@ def reading_ahead(args: argparse.Namespace, read: Callable[[], Result]) -> Itera
     future.result()
 
 
-def _may_use_accelerator(args: argparse.Namespace) -> bool:
-    if args.backend == "numpy" or os.environ.get("JAX_PLATFORMS") == "cpu":
+def _may_use_accelerator() -> bool:
+    if os.environ.get("JAX_PLATFORMS") == "cpu":
         return False
     return any(map(importlib.util.find_spec, _ACCELERATOR_PACKAGES))
 
@@ -122,7 +122,7 @@ def _limit_threads(args: argparse.Namespace) -> None:
         return
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(args.threads)))
     # A GPU driver's threads would inherit the pinning, and queue for a core with the launches.
-    if hasattr(os, "sched_setaffinity") and not _may_use_accelerator(args):
+    if hasattr(os, "sched_setaffinity") and not _may_use_accelerator():
         _pin_threads(args.threads)
 
 

@@ -14,7 +14,7 @@ import pytest
 from jax.experimental import pallas as pl
 
 import jaxmttkrp as jm
-from jaxmttkrp._cli import check, main, runtime
+from jaxmttkrp._cli import _COMMANDS, check, main, runtime
 
 ROOT = Path(jm.__file__).parent.parent
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals")
@@ -40,6 +40,20 @@ def run(args):
 check.run, sys.argv[1:] = run, ["check", "x"]
 program()
 """
+
+
+def test_help_version_and_usage_errors_import_nothing_slow(tmp_path):
+    lines = {"--help": 0, "--version": 0, "": 2, "nonsense": 2, "cpd x.tns -r 0": 2}
+    lines |= {f"{command} --help": 0 for command in _COMMANDS}
+    lines |= {f"{command} --nonsense": 2 for command in _COMMANDS}
+    code = f"""
+from jaxmttkrp._cli import main
+assert {{line: main(line.split()) for line in {list(lines)}}} == {lines}
+slow = {{"jax", "jaxlib", "llvmlite", "matplotlib", "pandas", "pyarrow", "scipy"}}
+assert not slow & set(sys.modules), slow & set(sys.modules)
+"""
+    status, _, errors = python(code, tmp_path)
+    assert status == 0, errors.splitlines()[-1]
 
 
 def allocate_too_much(args):
@@ -151,14 +165,11 @@ def test_warnings_and_errors_of_the_reading_are_reported(monkeypatch, capsys):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs CPU affinity")
-@pytest.mark.parametrize(
-    ("platforms", "backend", "pinned"),
-    [("", "auto", False), ("cuda", "xla", False), ("cpu", "auto", True), ("", "numpy", True)],
-)
-def test_threads_are_not_pinned_where_a_gpu_may_be_used(tmp_path, platforms, backend, pinned):
+@pytest.mark.parametrize(("platforms", "pinned"), [("", False), ("cuda", False), ("cpu", True)])
+def test_threads_are_not_pinned_where_a_gpu_may_be_used(tmp_path, platforms, pinned):
     (tmp_path / "jax_plugins" / "xla_cuda12").mkdir(parents=True)
-    body = f"""
-    vars(args).update(threads=1, backend={backend!r})
+    body = """
+    args.threads = 1
     with runtime.reading_ahead(args, lambda: os.sched_getaffinity(0)) as cores:
         pass
     print(len(cores.result()), os.environ["PJRT_NPROC"])"""
