@@ -18,6 +18,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(drop_empty=True)
 
 
+def _fate(args: argparse.Namespace) -> str:
+    if args.value is None:
+        return ", and are counted"
+    if args.aggregate is None:
+        return "; their values are summed, unless --aggregate says otherwise"
+    return f"; the {args.aggregate} of their values is taken"
+
+
 def run(args: argparse.Namespace) -> None:
     written: list[str] = []
     if args.fix is None:
@@ -25,9 +33,14 @@ def run(args: argparse.Namespace) -> None:
     else:
         loaded, written = inputs.rewrite(args, args.fix)
     x = loaded.tensor
-    print(f"{args.tensor}: {inputs.describe(loaded.old_shape, loaded.old_nnz)}")
+    # A table's repeats are rows, and were never nonzeros.
+    nnz = x.nnz if args.modes else loaded.old_nnz
+    print(f"{args.tensor}: {inputs.describe(loaded.old_shape, nnz)}")
     empty = [old - new for old, new in zip(loaded.old_shape, x.shape, strict=True)]
-    if duplicates := loaded.old_nnz - x.nnz:
+    duplicates = loaded.old_nnz - x.nnz
+    if duplicates and args.modes:
+        print(f"{duplicates} of {loaded.old_nnz} rows repeat the labels of another{_fate(args)}.")
+    elif duplicates:
         print(f"{duplicates} duplicate{'s' * (duplicates > 1)} found.")
     if total := sum(empty):
         modes = ", ".join(f"{n} in mode {mode + 1}" for mode, n in enumerate(empty) if n)

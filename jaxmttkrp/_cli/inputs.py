@@ -5,6 +5,7 @@ import os
 import warnings
 from typing import Any
 
+from jaxmttkrp._cli.table_options import add_table_arguments, names_files, table_keywords
 from jaxmttkrp._io.atomic import Opener, atomic_group, check_writable
 from jaxmttkrp._io.compression import format_suffix
 from jaxmttkrp._io.model_files import stem_path
@@ -14,12 +15,6 @@ from jaxmttkrp._io.text.header import TABLE_ADVICE
 from jaxmttkrp._tensor.compact import drop_empty_slices
 
 _EXAMPLE = "example:flights"
-_TABLE_OPTIONS = {
-    "missing": (("error", "drop", "keep"), "rows with a missing cell (default: error)"),
-    "delimiter": (None, "column separator (default: found from the file)"),
-    "decimal": ((".", ","), "decimal mark (default: found from the file)"),
-    "encoding": (None, "text encoding (default: found from the file)"),
-}
 
 
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,17 +42,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="renumber each mode without its empty slices, as raw ids need",
     )
-    group.add_argument(
-        "--modes",
-        type=lambda text: [name.strip() for name in text.split(",")],
-        metavar="COL,COL...",
-        help="read a CSV, TSV or Parquet table, with these columns as the modes",
-    )
-    group.add_argument(
-        "--value", metavar="COL", help="the table's column of values (default: count the rows)"
-    )
-    for name, (choices, text) in _TABLE_OPTIONS.items():
-        group.add_argument(f"--{name}", choices=choices, help=f"the table's {text}")
+    add_table_arguments(parser)
 
 
 def load_input(args: argparse.Namespace) -> Loaded:
@@ -73,14 +58,15 @@ def load_input(args: argparse.Namespace) -> Loaded:
     from jaxmttkrp._io.table import from_table
 
     if not args.tensor.startswith("example:"):
-        x = from_table(args.tensor, args.modes, value=args.value, **table_options)
+        x = from_table(args.tensor, args.modes, **table_options)
     elif args.tensor != _EXAMPLE or args.modes is not None:
         raise ValueError(f"the bundled example is {_EXAMPLE}, and takes no --modes")
     else:
         x = load_example()
+    rows = x.nnz + x.origin.repeats
     if args.drop_empty:
-        return compacted(*drop_empty_slices(x), [1] * x.ndim, x.shape, x.nnz)
-    return Loaded(x, x.shape, x.nnz)
+        return compacted(*drop_empty_slices(x), [1] * x.ndim, x.shape, rows)
+    return Loaded(x, x.shape, rows)
 
 
 def load_input_part(args: argparse.Namespace) -> Loaded:
@@ -101,7 +87,7 @@ def check_outputs(args: argparse.Namespace, paths: list[str], plots: list[str]) 
     """Refuse outputs that cannot be written, or that would replace TENSOR or each other."""
     from jaxmttkrp._models import check_plot_path
 
-    taken = {os.path.realpath(args.tensor)}
+    taken = set(map(os.path.realpath, [args.tensor, *names_files(args)]))
     for path in paths + plots:
         if os.path.realpath(path) in taken:
             raise ValueError(f"{path} is named twice, and one use would replace the other")
@@ -158,12 +144,12 @@ def describe(shape: tuple[int, ...], nnz: int) -> str:
 
 
 def _table_options(args: argparse.Namespace) -> dict[str, Any]:
-    if args.value is not None and args.modes is None:
-        raise ValueError("--value names a column of a table, and needs --modes")
-    table_options = {k: v for k, v in vars(args).items() if k in _TABLE_OPTIONS and v is not None}
-    if table_options and args.modes is None:
-        raise ValueError(f"--{next(iter(table_options))} is for a table, and needs --modes")
-    return table_options
+    keywords = table_keywords(args)
+    if keywords and args.modes is None:
+        name, given = next(iter(keywords.items()))
+        flag = "no-" * (given is False) + name.replace("_", "-")
+        raise ValueError(f"--{flag} is for a table, and needs --modes")
+    return keywords
 
 
 def _read_file(args: argparse.Namespace) -> Loaded:

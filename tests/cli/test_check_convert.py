@@ -60,12 +60,42 @@ def test_a_table_and_the_example_are_inputs(run):
     assert "14775 nonzeros" in run("check example:flights")[1]
 
 
+def test_check_counts_a_table_s_repeats(run):
+    assert "1 of 3 rows repeat" in run("check table.csv --modes who,what --value n")[1]
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_raw_log_is_an_input(run):
+    Path("log").write_text("1\t7\t5\t881250949\n1\t7\t4\t881250950\n2\t7\t1\t891717742\n")
+    Path("films").write_text("7|1995|Babe\n")
+    options = "--no-header --value 3 --aggregate mean --names film=films:1,3 --min-events user=2"
+    status, _, err = run(f"convert log y.npz --modes user=1,film=2,4:month {options}")
+    x = load("y.npz")
+    assert (status, x.values.tolist(), x.labels[2].tolist()) == (0, [4.5], ["1997-12"])
+    assert x.origin.display_names == {"film": {"7": "Babe"}}
+    assert "dropped 1 of 3 rows" in err
+
+
+def test_check_and_convert_import_only_what_they_use(run):
+    code = """if True:
+        import argparse, sys
+        from jaxmttkrp._cli import check, convert
+        for command, words in (check, "table.csv --modes who,what"), (convert, "clean.tns y"):
+            command.add_arguments(parser := argparse.ArgumentParser())
+            assert command is convert or "pyarrow" not in sys.modules
+            command.run(parser.parse_args(words.split()))
+        assert not {"jax", "scipy"} & set(sys.modules)"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 @pytest.mark.parametrize(
     ("command", "status", "cause"),
     [
         ("check missing.tns", 1, "missing.tns: No such file"),
         ("check table.csv", 1, "--modes"),
         ("check ids.tsv", 1, "--modes"),
+        ("check clean.tns --no-header", 1, "--no-header is for a table"),
+        ("check table.csv --modes who,what --names films", 2, "MODE=FILE"),
         ("check table.csv --value n", 1, "needs --modes"),
         ("check table.csv --modes who,what --index-base 0", 1, "not for tables"),
         ("check example:trains", 1, "example:flights"),

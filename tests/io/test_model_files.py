@@ -96,7 +96,7 @@ def test_bad_models_are_not_written(tmp_path):
         save_model(tmp_path / "m", (weights[:1], factors))
     with pytest.raises(ValueError, match="NaN"):
         save_model(tmp_path / "m", (weights * np.nan, factors))
-    with pytest.raises(TypeError, match="expected a model"):
+    with pytest.raises(TypeError, match="expected a CP model"):
         save_model(tmp_path / "m", None)
     assert not list(tmp_path.iterdir())
 

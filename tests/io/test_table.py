@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from jaxmttkrp._io.table import from_table
+from jaxmttkrp._io.table import delimited, from_table, sources
+from tests.io.tables import entries
 
 CSV = 'shop,item,sales\nZoë,007,1.5\nNA,"a, ""b""\nc",2\nZoë,007,1000.25\nNA,7,-4\n'
 COLUMNS = {
@@ -20,20 +21,6 @@ COLUMNS = {
 }
 SUMS = {("Zoë", "007"): 1001.75, ("NA", 'a, "b"\nc'): 2, ("NA", "7"): -4}
 GERMAN = 'shop;item;sales\nZoë;007;1,5\nNA;"a, ""b""\nc";2\nZoë;007;1.000,25\nNA;7;-4\n'
-
-
-def entries(x):
-    keys = zip(*(labels[i] for labels, i in zip(x.labels, x.coords.T, strict=True)), strict=True)
-    return dict(zip(keys, x.values.tolist(), strict=True))
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(data, modes=("shop", "item"), value="sales", **options):
-        (path := tmp_path / "t.csv").write_bytes(data.encode() if isinstance(data, str) else data)
-        return from_table(path, modes, value, **options)
-
-    return read
 
 
 SAVED = {
@@ -56,16 +43,28 @@ SAVED = {
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", SAVED)
-def test_files_as_people_save_them(read, name):
-    x = read(SAVED[name])
+def test_files_as_people_save_them(read_table, name):
+    x = read_table(SAVED[name])
     assert entries(x) == SUMS
     assert x.mode_names == ("shop", "item")
 
 
-def test_code_pages(read):
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("size", [1, 2, 7, 23])
+def test_a_chunk_may_end_anywhere(read_table, monkeypatch, size):
+    monkeypatch.setattr(sources, "_CHUNK_BYTES", size)
+    monkeypatch.setattr(delimited, "SAMPLE_LINES", 2)
+    untitled = [data for name, data in SAVED.items() if name != "titles"]
+    for data in [*untitled, CSV.replace("\n", "\r\n").replace('"\r\nc', '"\nc')]:
+        assert entries(read_table(data)) == SUMS
+    with pytest.raises(ValueError, match="line 7, column 'sales'"):
+        read_table(CSV.replace("\n", "\r\n") + "a,b,c")
+
+
+def test_code_pages(read_table):
     with pytest.warns(UserWarning, match="line 2.*cp1252"):
-        assert entries(read(CSV.encode("cp1252"))) == SUMS
-    x = read("shop,item,sales\r\nЖук,a,1\r\n".encode("cp1251"), encoding="cp1251")
+        assert entries(read_table(CSV.encode("cp1252"))) == SUMS
+    x = read_table("shop,item,sales\r\nЖук,a,1\r\n".encode("cp1251"), encoding="cp1251")
     assert entries(x) == {("Жук", "a"): 1}
 
 
@@ -89,18 +88,20 @@ def test_frames(make):
     assert entries(from_table(make(COLUMNS), ["shop", "item"], "sales")) == SUMS
 
 
-def test_parquet(read, tmp_path):
+def test_parquet(read_table, tmp_path):
     pq.write_table(pa.table(COLUMNS), tmp_path / "t.parquet", row_group_size=2)
     data = (tmp_path / "t.parquet").read_bytes()
-    assert entries(read(data)) == entries(read(gzip.compress(data))) == SUMS
+    assert entries(read_table(data)) == entries(read_table(gzip.compress(data))) == SUMS
     with pytest.raises(ValueError, match="not a readable Parquet file"):
-        read(data[:-20])
+        read_table(data[:-20])
 
 
-def test_rows_are_counted_over_many_blocks(read):
+def test_rows_are_counted_over_many_blocks(read_table):
     rng = random.Random(0)
     rows = [(f"s\n{rng.randrange(50)}", str(rng.randrange(300))) for _ in range(30_000)]
-    x = read("shop,note,item\n" + "".join(f'"{a}",{"x" * 40},{b}\n' for a, b in rows), value=None)
+    x = read_table(
+        "shop,note,item\n" + "".join(f'"{a}",{"x" * 40},{b}\n' for a, b in rows), value=None
+    )
     assert entries(x) == Counter(rows)
 
 
@@ -126,33 +127,36 @@ def test_label_order(column, labels):
 
 
 @pytest.mark.parametrize("cell", ["1.234", "1,234"])
-def test_an_ambiguous_separator_needs_the_decimal_mark(read, cell):
+def test_an_ambiguous_separator_needs_the_decimal_mark(read_table, cell):
     text = f"shop;item;sales\na;b;5\na;c;{cell}\n"
     with pytest.raises(ValueError, match=f"line 3, column 'sales': '{cell}' may have"):
-        read(text)
-    both = {mark: read(text, decimal=mark).values[1] for mark in ".,"}
+        read_table(text)
+    both = {mark: read_table(text, decimal=mark).values[1] for mark in ".,"}
     assert both.pop(cell[1]) == 1.234
     assert list(both.values()) == [1234]
 
 
-def test_a_point_between_commas_is_decimal(read):
-    assert read("shop,item,sales\na,b,1.234\n").values.tolist() == [1.234]
+def test_a_point_between_commas_is_decimal(read_table):
+    assert read_table("shop,item,sales\na,b,1.234\n").values.tolist() == [1.234]
 
 
-def test_missing_cells(read):
+def test_missing_cells(read_table):
     text = 'shop,item,sales\n"a\na",x,1\n\nb, ,2\nc,y,NA\n'
     with pytest.raises(ValueError, match=r"line 5, column 'item'.*1 in 'item', 1 in 'sales'"):
-        read(text)
+        read_table(text)
     with pytest.warns(UserWarning, match="dropped 2 of 3 rows"):
-        x = read(text, missing="drop")
+        x = read_table(text, missing="drop")
     assert (x.shape, entries(x)) == ((1, 1), {("a\na", "x"): 1})
     with pytest.warns(UserWarning, match="dropped 1 of 3 rows and kept 1 of 3 rows"):
-        assert entries(read(text, missing="keep")) == {("a\na", "x"): 1, ("b", "(missing)"): 2}
+        assert entries(read_table(text, missing="keep")) == {
+            ("a\na", "x"): 1,
+            ("b", "(missing)"): 2,
+        }
 
 
-def test_a_row_with_only_other_cells_is_not_blank(read):
+def test_a_row_with_only_other_cells_is_not_blank(read_table):
     with pytest.raises(ValueError, match="line 3, column 'shop'"):
-        read("shop,item,note\na,b,c\n,,d\n", value=None)
+        read_table("shop,item,note\na,b,c\n,,d\n", value=None)
 
 
 @pytest.mark.parametrize("make", [dict, pd.DataFrame, pl.DataFrame, pa.table])
@@ -187,9 +191,9 @@ def test_missing_cells_in_frames(make, gap):
         (CSV, {"encoding": "ansii"}, "encoding 'ansii'"),
     ],
 )
-def test_refusals(read, data, options, cause):
+def test_refusals(read_table, data, options, cause):
     with pytest.raises(ValueError, match=cause):
-        read(data, **options)
+        read_table(data, **options)
 
 
 @pytest.mark.parametrize(
@@ -208,14 +212,14 @@ def test_wrong_types(source, modes, cause):
 
 
 @pytest.mark.filterwarnings("ignore:.*cp1252")
-def test_damage_gives_a_tensor_or_an_error_that_names_the_file(read):
+def test_damage_gives_a_tensor_or_an_error_that_names_the_file(read_table):
     rng, errors = random.Random(0), []
     for _ in range(200):
         data = bytearray(rng.choice([CSV, GERMAN]).encode())
         at = rng.randrange(len(data))
         data[at : at + rng.randrange(3)] = rng.choices(b'",;\n\r .e-\0\xff', k=rng.randrange(3))
         try:
-            assert read(bytes(data)).nnz <= 5
+            assert read_table(bytes(data)).nnz <= 5
         except ValueError as error:
             errors.append(str(error))
     assert errors

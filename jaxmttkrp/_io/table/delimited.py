@@ -1,163 +1,190 @@
-"""Delimited text as people save it: its encoding, its header line, and its cells as text."""
+"""The cells of CSV and its relatives, a block at a time and untyped, so that `007` stays `007`."""
 
-import codecs
 import csv
-import io
+import dataclasses
+import functools
 import itertools
 import re
-import warnings
+import threading
 from collections.abc import Iterator
-from typing import NamedTuple
+from contextlib import contextmanager
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from jaxmttkrp._io.encodings import wide_encoding
-from jaxmttkrp._io.table.columns import Columns, positions
+from jaxmttkrp._io.encodings import count_lines
+from jaxmttkrp._io.table.columns import Batch, Table
+from jaxmttkrp._io.table.layout import (
+    DOUBLE_COLON,
+    SAMPLE_LINES,
+    Layout,
+    Wanted,
+    find_layout,
+    is_like_data,
+)
+from jaxmttkrp._io.table.options import ReadOptions
 
-_DELIMITERS = ",;\t|"
-_MAX_HEADER_LINE = 100
-_MAX_HEADER_BYTES = 1 << 22
+_CSV_LIMIT_LOCK = threading.RLock()
 
 
-class _Header(NamedTuple):
-    names: list[str]
-    delimiter: str
-    lines: int  # Up to the header's end, with the titles above it.
-    size: int  # The same in bytes.
+def open_delimited(
+    chunks: Iterator[bytes], path: str, wanted: Wanted, options: ReadOptions
+) -> Table:
+    """The table in chunks of UTF-8 that end where lines do."""
+    start = b""
+    while count_lines(start) < SAMPLE_LINES and (chunk := next(chunks, b"")):
+        start += chunk
+    with _cells_of_any_length():
+        layout = find_layout(start, path, wanted, options)
+    above = re.match(rb"([^\r\n]*(\r\n?|\n|\Z)){%d}" % layout.lines, start)
+    assert above is not None
+    chunks = itertools.chain([start[above.end() :]], chunks)
+    if layout.delimiter == "::":
+        chunks = (chunk.replace(b"::", DOUBLE_COLON.encode()) for chunk in chunks)
+        layout = layout._replace(delimiter=DOUBLE_COLON)
+
+    def batches(places: list[int]) -> Iterator[Batch]:
+        line = layout.lines + 1
+        for text, well_quoted in _whole_rows(chunks, layout.delimiter):
+            block = _Block(text, line, layout, path)
+            cells = (well_quoted and block.read_tidy(places)) or block.read_slowly(places)
+            yield Batch(dict(zip(places, cells, strict=True)), block.locate)
+            line += count_lines(text)
+
+    return Table(path, layout.header, batches, layout.delimiter)
 
 
-def read_delimited(
-    data: bytes, names: list[str], path: str, delimiter: str | None, encoding: str | None
-) -> Columns:
-    """The columns called `names` of a CSV or TSV file, untyped so that `007` stays `007`."""
-    if delimiter is not None and not re.fullmatch(r'(?!")[\t -~]', delimiter):
-        raise ValueError(f"delimiter must be one ASCII character, not {delimiter!r}")
-    data = _as_utf8(data, path, encoding)
-    header = _find_header(data, names, path, delimiter)
-    places = positions(names, header.names, path)
-    body = data[header.size :]
-    cells = _read_tidy(body, header, places)
-    if cells is None:
-        rows = [[row[place] for place in places] for _, row in _rows(body, header, path)]
-        cells = [pa.chunked_array([[r[i] for r in rows]], pa.string()) for i in range(len(names))]
+def _whole_rows(chunks: Iterator[bytes], delimiter: str) -> Iterator[tuple[bytes, bool]]:
+    """Blocks that do not end within a quoted cell, and whether all their quotes are in place."""
+    ends = rf"\x{ord(delimiter):02x}\r\n"
+    tidy_cell = rf'("([^"]|"")*"| *([^" {ends}][^{ends}]*)?)'
+    any_cell = rf'(?: *+"(?:[^"]++|"")*+"|(?! *"))[^{ends}]*+'
+    any_rows = re.compile(rf"(?:{any_cell}(?:\x{ord(delimiter):02x}{any_cell})*+[\r\n])*+".encode())
 
-    def locate(row: int) -> str:
-        line, _ = next(itertools.islice(_rows(body, header, path), row, None))
+    def well_quoted(text: bytes) -> bool:
+        # Arrow lets a quote that is never closed swallow the following lines without a word.
+        if b'"' not in text:
+            return True
+        whole = pa.array([text], pa.large_binary())
+        pattern = rf"\A{tidy_cell}([{ends}]{tidy_cell})*\z"
+        return pc.match_substring_regex(whole, pattern)[0].as_py()
+
+    rest, retry_at = b"", 0
+    for chunk in chunks:
+        text = rest + chunk
+        if len(text) < retry_at:
+            end = 0
+        elif well_quoted(text):
+            yield text, True
+            end = len(text)
+        elif end := len(rows[0] if (rows := any_rows.match(text)) else b""):
+            yield text[:end], well_quoted(text[:end])
+        rest = text[end:]
+        # Doubling keeps a quote that is never closed from costing a search for each chunk.
+        retry_at = retry_at if len(text) < retry_at else 2 * len(rest)
+    if rest:
+        yield rest, well_quoted(rest)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Block:
+    text: bytes
+    first_line: int
+    layout: Layout
+    path: str
+
+    def read_tidy(self, places: list[int]) -> list[pa.ChunkedArray] | None:
+        """The columns by Arrow's fast reader, or `None` wherever it might disagree with `_rows`."""
+        header, keys = self.layout.header, [str(place) for place in places]
+        if self.layout.delimiter == " " and re.search(rb"(?m)^ |  | \r?$", self.text):
+            return None
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(self.text),
+                pyarrow.csv.ReadOptions(column_names=[str(i) for i in range(len(header))]),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self.layout.delimiter, newlines_in_values=b'"' in self.text
+                ),
+                pyarrow.csv.ConvertOptions(
+                    check_utf8=False,
+                    include_columns=keys,
+                    column_types=dict.fromkeys(keys, pa.string()),
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        # Rows that `_rows` may skip: empty ones, and the header again.
+        suspects = table
+        for place, key in zip(places, keys, strict=True):
+            skipped = pa.array({"", *self._repeated_header[place : place + 1]})
+            matches = pc.is_in(pc.utf8_trim_whitespace(suspects[key]), skipped)
+            if not pc.any(matches).as_py():
+                return table.columns
+            suspects = suspects.filter(matches)
+        return None
+
+    def read_slowly(self, places: list[int]) -> list[pa.ChunkedArray]:
+        with _cells_of_any_length():
+            rows = [[row[place] for place in places] for _, row in self._rows()]
+        return [
+            pa.chunked_array([[row[i] for row in rows]], pa.string()) for i in range(len(places))
+        ]
+
+    def locate(self, row: int) -> str:
+        with _cells_of_any_length():
+            line, _ = next(itertools.islice(self._rows(), row, None))
         return f"line {line}"
 
-    return Columns(dict(zip(names, cells, strict=True)), path, locate, header.delimiter)
+    @functools.cached_property
+    def _repeated_header(self) -> list[str]:
+        """What joined files have at each seam. A row may equal a header that is all numbers."""
+        header = self.layout.header
+        return header if self.layout.named and not is_like_data(header) else []
 
-
-def _as_utf8(data: bytes, path: str, encoding: str | None) -> bytes:
-    stated = encoding or ("utf-8" if data.startswith(codecs.BOM_UTF8) else wide_encoding(data[:4]))
-    if stated or not data.isascii():
-        try:
-            text = data.decode(stated or "utf-8")
-        except LookupError:
-            raise ValueError(f"the encoding {encoding!r} is unknown") from None
-        except UnicodeDecodeError as error:
-            line = data.count(b"\n", 0, error.start) + 1
-            problem = f"{path}, line {line}: the text is not {error.encoding}"
-            # A file with some UTF-8 in it is damaged or mixed, and no code page would read it.
-            if stated or b"\0" in data or not _is_code_page(data):
-                raise ValueError(f"{problem}; set encoding to the file's encoding") from None
-            warnings.warn(
-                f"{problem}, so it is read as cp1252 (Western European Windows); "
-                "set encoding to confirm that or to name another",
-                stacklevel=5,
-            )
-            text = data.decode("cp1252")
-        data = text.encode()
-    if b"\0" in data:
-        raise ValueError(f"{path} holds zero bytes, so it is neither text nor Parquet")
-    # Joined files have a mark at each seam, and MS-DOS programs end a file with Ctrl-Z.
-    return data.replace(codecs.BOM_UTF8, b"").removesuffix(b"\x1a")
-
-
-def _is_code_page(data: bytes) -> bool:
-    undefined = re.search(rb"[\x81\x8d\x8f\x90\x9d]", data)
-    utf8_latin = re.search(rb"\xc3[\x80-\xbf]", data)
-    return not undefined and not utf8_latin
-
-
-def _find_header(data: bytes, names: list[str], path: str, delimiter: str | None) -> _Header:
-    """The first line, under any delimiter, that holds the most of `names` and the most cells."""
-    lines = data[:_MAX_HEADER_BYTES].splitlines(keepends=True)[:_MAX_HEADER_LINE]
-    text = [line.decode(errors="replace") for line in lines]
-    declared = re.match(rb'"?sep=([\t -~])', data, re.IGNORECASE)
-    candidates = delimiter or (declared[1].decode() if declared else _DELIMITERS)
-    best, best_score = None, (0, 0)
-    for start, candidate in itertools.product(range(len(lines)), candidates):
-        reader = csv.reader(text[start:], delimiter=candidate, skipinitialspace=True)
-        try:
-            cells = [cell.strip() for cell in next(reader)]
-        except csv.Error:
-            continue
-        folded = {cell.casefold() for cell in cells}
-        score = (sum(name.casefold() in folded for name in names), sum(map(bool, cells)))
-        if score > best_score:
-            end = start + reader.line_num
-            best, best_score = _Header(cells, candidate, end, sum(map(len, lines[:end]))), score
-        if score[0] == len(names):
-            break
-    if best is None:
-        raise ValueError(f"{path} has no header line that names its columns")
-    return best
-
-
-def _read_tidy(body: bytes, header: _Header, places: list[int]) -> list[pa.ChunkedArray] | None:
-    """The columns by Arrow's fast reader, or `None` wherever it might disagree with `_rows`."""
-    quoted = b'"' in body
-    if quoted:
-        # Arrow lets a quote that is never closed swallow the following lines without a word.
-        ends = rf"\x{ord(header.delimiter):02x}\r\n"
-        cell = rf'("([^"]|"")*"| *([^" {ends}][^{ends}]*)?)'
-        whole = pa.array([body], pa.large_binary())
-        if not pc.match_substring_regex(whole, rf"\A{cell}([{ends}]{cell})*\z")[0].as_py():
-            return None
-    keys = [str(place) for place in places]
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(body),
-            pyarrow.csv.ReadOptions(column_names=[str(i) for i in range(len(header.names))]),
-            pyarrow.csv.ParseOptions(delimiter=header.delimiter, newlines_in_values=quoted),
-            pyarrow.csv.ConvertOptions(
-                include_columns=keys, column_types=dict.fromkeys(keys, pa.string())
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-    # Rows that `_rows` may skip: empty ones, and the header again.
-    for pattern in ([""] * len(header.names), header.names):
-        suspects = table
-        for place in places:
-            trimmed = pc.utf8_trim_whitespace(suspects[str(place)])
-            suspects = suspects.filter(pc.equal(trimmed, pattern[place]))
-        if len(suspects):
-            return None
-    return table.columns
-
-
-def _rows(body: bytes, header: _Header, path: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row of data with its line number. This is the slow reader that explains a failure."""
-    stream = io.TextIOWrapper(io.BytesIO(body), "utf-8", newline="")
-    reader = csv.reader(stream, delimiter=header.delimiter, skipinitialspace=True, strict=True)
-    width = max(i for i, name in enumerate(header.names) if name) + 1
-    line = header.lines + 1
-    try:
-        for cells in reader:
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Each row of data with its line number. This slow reader explains a failure."""
+        header, delimiter = self.layout.header, self.layout.delimiter
+        width = max(i for i, name in enumerate(header) if name) + 1
+        for line, cells in self._records():
             row = [cell.strip() for cell in cells]
-            if any(row) and row != header.names:
-                if len(row) < width or any(row[len(header.names) :]):
+            if any(row) and row != self._repeated_header:
+                if len(row) < width or any(row[len(header) :]):
+                    others = "the header has" if self.layout.named else "most lines have"
                     raise ValueError(
-                        f"{path}, line {line}: the header has {width} cells, but this line has "
-                        f"{len(row)}: {header.delimiter.join(cells)[:80]!r}"
+                        f"{self.path}, line {line}: {others} {width} cells, but this line has "
+                        f"{len(row)}: {delimiter.join(cells)[:80].replace(DOUBLE_COLON, '::')!r}"
                     )
-                yield line, row + [""] * (len(header.names) - len(row))
-            line = header.lines + reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(
-            f"{path}, line {line}: a quote is misplaced or never closed ({error})"
-        ) from None
+                yield line, row + [""] * (len(header) - len(row))
+
+    def _records(self) -> Iterator[tuple[int, list[str]]]:
+        lines, delimiter = self.text.splitlines(keepends=True), self.layout.delimiter
+        start = 0
+        while start < len(lines):
+            first, rest = start, (lines[i].decode() for i in range(start, len(lines)))
+            reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True)
+            try:
+                for cells in reader:
+                    yield self.first_line + start, cells
+                    start = first + reader.line_num
+            except csv.Error as error:
+                # Programs that write tabs or bars seldom quote, so this is `"Weird Al" Yankovic`.
+                cells = lines[start].decode().split(delimiter)
+                if delimiter in ",; " or len(cells) != len(self.layout.header):
+                    raise ValueError(
+                        f"{self.path}, line {self.first_line + start}: a quote is misplaced or "
+                        f"never closed ({error})"
+                    ) from None
+                yield self.first_line + start, cells
+                start += 1
+
+
+@contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    """Lift the csv module's limit, which holds for the whole process, and then put it back."""
+    with _CSV_LIMIT_LOCK:
+        limit = csv.field_size_limit(2**31 - 1)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(limit)

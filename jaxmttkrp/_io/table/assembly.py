@@ -1,0 +1,164 @@
+"""From the rows of an open table to a tensor: its entries, and the labels of its modes."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxmttkrp._io.table.labels import MISSING_LABEL, as_labels, natural_order
+from jaxmttkrp._io.table.options import ModeSpec, find_mode
+from jaxmttkrp._io.table.periods import CYCLE_LABELS, period_labels
+from jaxmttkrp._io.table.rows import RowReader
+from jaxmttkrp._io.table.selection import Selection
+from jaxmttkrp._io.table.times import are_dates_out_of_order
+from jaxmttkrp._io.table.totals import Events, Totals
+from jaxmttkrp._tensor.origin import Origin
+from jaxmttkrp._tensor.sparse import SparseTensor
+from jaxmttkrp._util.checks import checked_int
+from jaxmttkrp._util.threads import take
+
+# Over two centuries of hours.
+MAX_PERIODS = 2_000_000
+
+
+def assemble(
+    reader: RowReader,
+    min_events: int | Mapping[str, int] = 1,
+    since: object = None,
+    until: object = None,
+) -> SparseTensor:
+    """Read all rows, and combine those with the same labels."""
+    modes, source = reader.modes, reader.table.source
+    names = [spec.name for spec in modes]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"two modes are named {repeated[0]!r}")
+    least = _least_events(min_events, modes)
+    aggregate = reader.options.aggregate or "sum"
+    selection, totals = Selection(reader, since, until), Totals(aggregate)
+    for rows in reader:
+        totals.add(rows.modes, rows.values, selection.choose(rows))
+        ordered = [mode.ordered for mode in rows.modes]
+        dtype = np.dtype(float) if rows.values is None else rows.values.dtype
+    selection.report()
+    events, keys = totals.gathered()
+    del totals, rows
+
+    for mode, spec in enumerate(modes):
+        places, keys[mode] = _in_order(keys[mode], spec, ordered[mode])
+        # From here on, the missing label comes last.
+        events.columns[mode] = take(
+            np.append(len(keys[mode]), places).astype(np.int32), events.columns[mode]
+        )
+    events = events.combined([len(mode) + 1 for mode in keys], aggregate)
+    if max(least) > 1:
+        events = _without_rare(events, least, names, source)
+
+    coords = np.empty((len(events.columns[0]), len(modes)), np.int32, order="F")
+    labels = []
+    for mode, spec in enumerate(modes):
+        coords[:, mode], text = _indices(
+            events.columns[mode], keys[mode], spec, ordered[mode], source
+        )
+        labels.append(text)
+    counts = events.counts()
+    values = counts if events.values is None else events.values
+    with np.errstate(over="ignore"):
+        values = (values / counts if aggregate == "mean" else values).astype(dtype, copy=False)
+    if not np.isfinite(values).all():
+        raise ValueError(f"{source}: rows with the same labels sum to infinity in {dtype}")
+    x = SparseTensor(coords, values, list(map(len, labels)), labels=labels, mode_names=names)
+    x.origin = Origin(int(counts.sum()) - x.nnz, reader.recipe())
+    return x
+
+
+def _least_events(given: int | Mapping[str, int], modes: list[ModeSpec]) -> list[int]:
+    if not isinstance(given, Mapping):
+        count = checked_int("min_events", given, 1)
+        return [1 if spec.unit else count for spec in modes]
+    least = [1] * len(modes)
+    for name, count in given.items():
+        mode = find_mode([spec.name for spec in modes], str(name), "min_events")
+        if modes[mode].unit:
+            raise ValueError(f"min_events: {name!r} is a mode of time, which keeps all its periods")
+        least[mode] = checked_int("min_events", count, 1)
+    return least
+
+
+def _in_order(keys: pa.Array, spec: ModeSpec, ordered: bool) -> tuple[np.ndarray, pa.Array]:
+    """Each key's place among the sorted labels or periods, which several keys may share."""
+    if spec.unit:
+        numbers, places = np.unique(keys.to_numpy(), return_inverse=True)
+        return places, pa.array(numbers)
+    text = as_labels(keys)
+    labels = text.drop_null().unique()
+    if not ordered:
+        labels = labels.take(natural_order(labels))
+    return pc.index_in(text, labels).fill_null(0).to_numpy(), labels
+
+
+def _without_rare(events: Events, least: list[int], names: list[str], source: str) -> Events:
+    """Dropping a user takes events from films, so this goes on until every index has enough."""
+    before = events
+    while len(counts := events.counts()):
+        rare = np.zeros(len(counts), bool)
+        for column, count in zip(events.columns, least, strict=True):
+            rare |= count > 1 and (np.bincount(column, counts) < count)[column]
+        if not rare.any():
+            break
+        events = events.select(~rare)
+    else:
+        raise ValueError(f"{source}: no row is left once labels with too few events are dropped")
+    if events is not before:
+        old, new = ([np.count_nonzero(np.bincount(c)) for c in e.columns] for e in (before, events))
+        labels = ", ".join(
+            f"{a - b:,} of {a:,} in {name!r}"
+            for name, a, b in zip(names, old, new, strict=True)
+            if a > b
+        )
+        total = before.counts().sum()
+        warnings.warn(
+            f"{source}: dropped {total - counts.sum():,} of {total:,} rows for labels with too few "
+            f"events (labels that went: {labels})",
+            stacklevel=4,
+        )
+    return events
+
+
+def _indices(
+    codes: np.ndarray, keys: pa.Array, spec: ModeSpec, ordered: bool, source: str
+) -> tuple[np.ndarray, list[str]]:
+    """A mode's indices and labels: those in use, or all periods from the first to the last."""
+    used = np.zeros(len(keys) + 1, bool)
+    used[codes] = True
+    if spec.unit is None:
+        kept = keys.filter(used[:-1])
+        if not ordered and are_dates_out_of_order(kept):
+            warnings.warn(
+                f"{source}: the dates in column {spec.column!r} are sorted as text, not by time; "
+                f"name the mode '{spec.column}:day', or with another unit, to read them as dates",
+                stacklevel=4,
+            )
+        places, labels = np.cumsum(used[:-1]) - 1, kept.to_pylist()
+    else:
+        numbers = keys.to_numpy()
+        span = period_span(numbers[used[:-1]], spec)
+        places, labels = numbers - span[:1].sum(), period_labels(span, spec.unit)
+    indices = take(np.append(places, len(labels)).astype(np.int32), codes)
+    return indices, labels + [MISSING_LABEL] * bool(used[-1])
+
+
+def period_span(numbers: np.ndarray, spec: ModeSpec) -> np.ndarray:
+    """The periods of a mode of time that has these: all from first to last, or a whole cycle."""
+    if spec.unit in CYCLE_LABELS:
+        return np.arange(len(CYCLE_LABELS[spec.unit]))
+    if not len(numbers):
+        return numbers
+    if np.ptp(numbers) >= MAX_PERIODS:
+        first, last = period_labels(np.array([numbers.min(), numbers.max()]), spec.unit or "")
+        raise ValueError(
+            f"column {spec.column!r} runs from {first} to {last}, which is over {MAX_PERIODS:,} "
+            f"{spec.unit}s; choose a longer unit, or leave stray dates out with since and until"
+        )
+    return np.arange(numbers.min(), numbers.max() + 1)

@@ -1,0 +1,110 @@
+"""One date or time of day as people write it. A column has few distinct ones, so this is Python."""
+
+import contextlib
+import datetime
+import functools
+import re
+from typing import NamedTuple
+
+from jaxmttkrp._io.table.options import DATE_ORDERS
+
+# 2024, 202401, 20240131, and on with the hour, the minute and the second.
+DIGITS_DATE = (
+    r"(1[5-9]\d\d|2[01]\d\d)(?:(0[1-9]|1[0-2])(?:(0[1-9]|[12]\d|3[01])"
+    r"(?:[tT]?([01]\d|2[0-3])(?:[0-5]\d){0,2})?)?)?"
+)
+
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {
+    spelling: number
+    for number, name in enumerate(_MONTHS.split(), 1)
+    for spelling in (name, name[:3])
+} | {"sept": 9}
+_IDLE_WORD = re.compile(
+    r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|t|at|of|st|nd|rd|th"
+)
+_REST_OF_TIME = re.compile(
+    r"([0-5]\d)(?::(?:[0-5]\d|60))?\s*(?:([ap])\.?m\.?)?\s*"
+    r"(?:(z|utc|gmt)?\s*(?:([-+])([01]\d):?([0-5]\d)?)?)"
+)
+# Where the year, the month and the day stand.
+_PLACES = dict(zip(DATE_ORDERS, [(2, 1, 0), (2, 0, 1), (0, 1, 2)], strict=True))
+_EPOCH = datetime.date(1970, 1, 1)
+
+
+class Date(NamedTuple):
+    """A date, and the hour if one follows it."""
+
+    days: tuple[int | None, ...]  # since 1970, under each of DATE_ORDERS that fits
+    hour: int | None = None
+    span: str = "day"  # or the longer time that it names, as in `2024-01`
+
+
+class RestOfTime(NamedTuple):
+    """What follows the hour. Seconds are left out, as no unit is that fine."""
+
+    minute: int
+    half_day: str | None  # "a" or "p"
+    offset: int | None  # minutes ahead of UTC, if it states a zone
+
+
+@functools.lru_cache(1 << 17)
+def parse_date(text: str) -> Date:
+    """Read what stands before the first colon of a date and time."""
+    text = text.lower()
+    if digits := re.fullmatch(DIGITS_DATE, text):
+        year, month, day, hour = (None if part is None else int(part) for part in digits.groups())
+        span = "day" if day else "month" if month else "year"
+        return Date((_days(year or 0, month or 1, day or 1),) * 3, hour, span)
+    if quarter := re.fullmatch(r"(\d{4})[- ]?q([1-4])", text):
+        return Date((_days(int(quarter[1]), 3 * int(quarter[2]) - 2, 1),) * 3, None, "quarter")
+    if re.fullmatch(r"\d{4}-w\d\d", text):
+        with contextlib.suppress(ValueError):
+            return Date(
+                ((datetime.date.fromisoformat(text.upper()) - _EPOCH).days,) * 3, None, "week"
+            )
+
+    words = [w for w in re.findall(r"[0-9]+|[a-z]+|[^-/.,\s]", text) if not _IDLE_WORD.fullmatch(w)]
+    hour = (
+        int(words.pop()) if len(words) == 4 and re.fullmatch(r"[01]?\d|2[0-3]", words[3]) else None
+    )
+    span = "day"
+    if len(words) == 2 and any(years := [bool(re.fullmatch(r"\d{4}", word)) for word in words]):
+        words, span = [words[years.index(True)], words[years.index(True) - 1], "1"], "month"
+    if len(words) != 3:
+        return Date((None,) * 3)
+    orders = list(DATE_ORDERS)
+    if re.fullmatch(r"\d{4}", words[0]):
+        orders = ["year-first"] * 3
+    elif words[0] in _MONTH_NUMBERS:
+        orders = ["month-first"] * 3
+    elif words[1] in _MONTH_NUMBERS:
+        orders = ["day-first"] * 3
+    days = (_days_of_words(*(words[place] for place in _PLACES[order])) for order in orders)
+    return Date(tuple(days), hour, span)
+
+
+@functools.lru_cache(1 << 14)
+def parse_rest_of_time(text: str) -> RestOfTime | None:
+    """Read what stands after the first colon, such as `45:10 PM +01:00`."""
+    if not (match := _REST_OF_TIME.fullmatch(text.lower())):
+        return None
+    minute, half_day, utc, sign, hours, minutes = match.groups()
+    offset = int(f"{sign}1") * (60 * int(hours) + int(minutes or 0)) if sign else 0 if utc else None
+    return RestOfTime(int(minute), half_day, offset)
+
+
+def _days_of_words(year: str, month: str, day: str) -> int | None:
+    month = str(_MONTH_NUMBERS.get(month, month))
+    if not re.fullmatch(r"(\d\d){1,2} \d\d? \d\d?", f"{year} {month} {day}"):
+        return None
+    # Years of two digits are 1969 to 2068, as in POSIX.
+    full_year = int(year) if len(year) == 4 else 1969 + (int(year) - 69) % 100
+    return _days(full_year, int(month), int(day))
+
+
+def _days(year: int, month: int, day: int) -> int | None:
+    try:
+        return (datetime.date(year, month, day) - _EPOCH).days
+    except ValueError:
+        return None

@@ -1,0 +1,177 @@
+"""Modes of time, against pandas and the standard library."""
+
+import datetime
+import random
+import zoneinfo
+from collections import Counter
+
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+from jaxmttkrp._io.table import from_table
+from tests.io.tables import entries
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+_rng = random.Random(0)
+START = datetime.datetime(2019, 12, 20, tzinfo=datetime.UTC)
+TIMES = [START + datetime.timedelta(seconds=_rng.randrange(40_000_000)) for _ in range(60)]
+TIMES += [START, START.replace(hour=12)]
+LABELS = {
+    "year": lambda t: f"{t:%Y}",
+    "quarter": lambda t: f"{t:%Y}-Q{(t.month + 2) // 3}",
+    "month": lambda t: f"{t:%Y-%m}",
+    "week": lambda t: f"{t:%G-W%V}",
+    "day": lambda t: f"{t:%Y-%m-%d}",
+    "hour": lambda t: f"{t:%Y-%m-%dT%H}",
+    "month-of-year": lambda t: f"{t:%b}",
+    "weekday": lambda t: f"{t:%a}",
+    "hour-of-day": lambda t: str(t.hour),
+}
+INDIA = datetime.timezone(datetime.timedelta(hours=5, minutes=30))
+SPELLINGS = {
+    "iso": lambda t: f"{t:%Y-%m-%d %H:%M:%S}",
+    "iso-z": lambda t: f"{t:%Y-%m-%dT%H:%M:%S}.123Z",
+    "iso-offset": lambda t: t.astimezone(INDIA).isoformat(),
+    "mixed-zones": lambda t: t.astimezone(INDIA).isoformat() if t.day % 2 else f"{t:%F %T}",
+    "utc-word": lambda t: f" {t:%F %T} UTC ",
+    "day-first": lambda t: f"{t:%d/%m/%Y %H:%M}",
+    "dots": lambda t: f"{t.day}.{t.month}.{t.year}, {t:%H:%M:%S},5",
+    "month-first": lambda t: f"{t.month}/{t.day}/{t.year} {t:%I:%M:%S %p}",
+    "slashes": lambda t: f"{t:%Y/%m/%d %H:%M}",
+    "month-name": lambda t: f"{t:%d-%b-%y %H:%M}",
+    "words": lambda t: f"{t:%A, %B %d, %Y at %I:%M%p}",
+    "mail": lambda t: f"{t.astimezone(INDIA):%a, %d %b %Y %H:%M:%S %z}",
+    "digits": lambda t: f"{t:%Y%m%d%H%M%S}",
+    "seconds": lambda t: str(int(t.timestamp())),
+    "fractions": lambda t: str(t.timestamp() + 0.25),
+    "milliseconds": lambda t: str(int(t.timestamp()) * 1000),
+    "nanoseconds": lambda t: str(int(t.timestamp()) * 10**9),
+}
+
+
+def labels_of(cells, unit, **options):
+    x = from_table({"t": cells, "row": range(len(cells))}, ["row", f"t:{unit}"], **options)
+    return x.labels[1][x.coords[:, 1]].tolist()
+
+
+def as_csv(cells):
+    return "t,n\n" + "".join(f'"{cell}",a\n' for cell in cells)
+
+
+@pytest.mark.parametrize("unit", LABELS)
+def test_units_keep_their_empty_periods_in_order(unit):
+    assert labels_of(TIMES, unit) == list(map(LABELS[unit], TIMES))
+    hours = pd.date_range(min(TIMES), max(TIMES), freq="h")
+    if unit in ("month-of-year", "weekday", "hour-of-day"):
+        hours = pd.date_range("2024-01-01", "2024-12-31", freq="h")
+    x = from_table({"t": TIMES, "n": [0] * len(TIMES)}, [f"t:{unit}", "n"])
+    assert x.labels[0].tolist() == list(dict.fromkeys(map(LABELS[unit], hours.to_pydatetime())))
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_spellings_in_batches(read_table, small_batches, spelling):
+    text = as_csv(map(SPELLINGS[spelling], sorted(TIMES, key=lambda t: t.day)))
+    x = read_table(text, ["t:day", "hour=t:hour-of-day"], None)
+    assert entries(x) == Counter((f"{t:%F}", str(t.hour)) for t in TIMES)
+    assert x.mode_names == ("t:day", "hour")
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        pd.Series(TIMES).dt.tz_localize(None),
+        pd.Series(TIMES).astype("category"),
+        pl.Series(TIMES),
+        pl.Series([f"{t:%F}" for t in TIMES], dtype=pl.Categorical),
+        pa.array([t.date() for t in TIMES]),
+        [t.timestamp() for t in TIMES],
+        [int(f"{t:%Y%m%d}") for t in TIMES],
+    ],
+)
+def test_native_columns(cells):
+    assert labels_of(cells, "day") == [f"{t:%F}" for t in TIMES]
+
+
+def test_the_rule_for_time_zones():
+    zone = zoneinfo.ZoneInfo("America/New_York")
+    local = [LABELS["hour"](t.astimezone(zone)) for t in TIMES]
+    for name in ("iso-z", "iso-offset", "mail", "seconds"):
+        assert labels_of(list(map(SPELLINGS[name], TIMES)), "hour", timezone=zone.key) == local
+    as_written = labels_of(list(map(SPELLINGS["iso"], TIMES)), "hour", timezone=zone.key)
+    assert as_written == list(map(LABELS["hour"], TIMES))
+    native = pd.Series(TIMES).dt.tz_convert(zone)
+    assert labels_of(native, "hour") == local
+    assert labels_of(native, "hour", timezone="UTC") == as_written
+
+
+@pytest.mark.parametrize(
+    ("cells", "readings"),
+    [
+        (["01/02/2024"], {"day-first": "2024-02-01", "month-first": "2024-01-02"}),
+        (["13/02/24"], {"day-first": "2024-02-13", "year-first": "2013-02-24"}),
+        (["45000"], {"seconds": "1970-01-01", "spreadsheet": "2023-03-15"}),
+    ],
+)
+def test_a_doubt_is_refused_with_the_option_that_settles_it(cells, readings):
+    with pytest.raises(ValueError, match=r"row 0.*--dates") as caught:
+        labels_of(cells, "day")
+    for notation, day in readings.items():
+        assert notation in str(caught.value)
+        assert labels_of(cells, "day", dates=notation) == [day]
+        assert labels_of(cells, "day", dates={"t": notation}) == [day]
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "cause"),
+    [
+        (["31/01/2024", "30/01/2024", "01/31/2024"], {}, "line 4.*'01/31/2024' is not a date"),
+        (["2024-01-31", "2024-02-30"], {}, "line 3.*not a date"),
+        (["2024-01-31", "soon"], {}, "'soon' is not a date"),
+        (["Jan 31 13:00:00"], {}, "not a date"),
+        (["2024-01-31 13:00 PM"], {}, "not a date"),
+        (["2024-01-31 10:00 EST"], {}, "not a date"),
+        (["1700000000", "1700000001", "1700000000000"], {}, "line 4.*not a time in seconds"),
+        (["31/01/2024"], {"dates": "month-first"}, "notation 'month-first'"),
+        (["2024-01"], {}, "is a month, and tells no day"),
+        (["2024-01-31", "NA"], {}, "line 3.*missing"),
+        (["2024-01-31"], {"timezone": "Mars/Olympus"}, "zone 'Mars/Olympus' is unknown"),
+        (["2024-01-31"], {"dates": {"u": "day-first"}}, "no column 'u'"),
+        (["2024-01-31"], {"since": "31/01/2024"}, "since must be like"),
+        (["2024-01-31"], {"until": 2023}, "no row is left between"),
+        (["2024-01-31", "9999-01-01"], {}, "over 2,000,000 days"),
+    ],
+)
+def test_refusals(read_table, cells, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        read_table(as_csv(cells), ["t:day", "n"], None, **options)
+
+
+def test_batches_must_agree(read_table, small_batches):
+    for first, second in [("31/01/2024", "01/31/2024"), ("1700000000", "1700000000000")]:
+        with pytest.raises(ValueError, match=r"t\.csv, line"):
+            read_table(as_csv([first] * 300 + [second] * 30), ["t:day", "n"], None)
+
+
+def test_a_stray_date(read_table, small_batches):
+    text = as_csv([*map(SPELLINGS["milliseconds"], TIMES), *["0"] * 20])
+    with pytest.warns(UserWarning, match=r"20 of 82 dates are in 1970.*\(2019 to 2021\)"):
+        assert read_table(text, ["t:year", "n"], None).shape == (52, 1)
+    with pytest.warns(UserWarning, match="left out"):
+        x = read_table(text, ["t:month", "n"], None, since="2020", until="2020-06")
+    inside = [t for t in TIMES if t.year == 2020 and t.month <= 6]
+    assert entries(x) == Counter((f"{t:%Y-%m}", "a") for t in inside)
+
+
+def test_a_missing_time_can_be_kept():
+    with pytest.warns(UserWarning, match="kept 1 of 2"):
+        assert labels_of(["2024-01", None], "month", missing="keep") == ["2024-01", "(missing)"]
+
+
+def test_dates_that_sort_as_text_get_a_warning(read_table):
+    with pytest.warns(UserWarning, match="'t:day'"):
+        read_table(as_csv(["31/01/2024", "01/02/2024"]), ["t", "n"], None)
+    for labels in (["2024-01-31", "2024-02-01"], ["1.2.10", "2.1.10"], ["1/2/3", "a"]):
+        assert read_table(as_csv(labels), ["t", "n"], None).labels[0].tolist() == labels
