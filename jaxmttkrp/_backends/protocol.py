@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Sequence
 from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxmttkrp._backends import algebra, portable
 from jaxmttkrp._backends.formula import EntryFunction
+from jaxmttkrp._backends.hals import hals
 from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import Format
@@ -18,6 +20,16 @@ from jaxmttkrp._schedule.layout import Core, Dense, Factors, Pass
 from jaxmttkrp._schedule.merging import pack_dense
 from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.arrays import Array
+
+
+class Work(NamedTuple):
+    """What a GPU kernel does in one pass, counted in its layout."""
+
+    programs: int
+    slots: int  # its lanes times their steps
+    nonzeros: int
+    rows_read: int  # of the factors
+    rows_written: int
 
 
 class Backend(abc.ABC):
@@ -86,3 +98,15 @@ class Backend(abc.ABC):
     ) -> algebra.Solution:
         """The dense half of an ALS update, as `algebra.least_squares` defines it."""
         return algebra.least_squares(rhs, normal, weights, unit)
+
+    def hals(self, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
+        """The dense half of a non-negative update, as `hals.hals` defines it."""
+        return hals(guess, rhs, normal, passes)
+
+    def obstacle(self, device: jax.Device) -> str | None:
+        """What it needs and lacks on a device that it suits. `auto` warns of that."""
+        return None
+
+    def work(self, one: Pass) -> Work | None:
+        """The counts of a pass of NumPy arrays, if a kernel with lanes runs it."""
+        return None

@@ -17,7 +17,7 @@ from jaxmttkrp._backends.algebra import Solution
 from jaxmttkrp._backends.formula import EntryFunction, Formula
 from jaxmttkrp._backends.gathers import sample
 from jaxmttkrp._backends.opaque import opaque
-from jaxmttkrp._backends.protocol import Backend
+from jaxmttkrp._backends.protocol import Backend, Work
 from jaxmttkrp._ops import rules
 from jaxmttkrp._schedule.layout import Core, Factors, Schedule
 from jaxmttkrp._tensor.sampling import sample_on_host
@@ -150,6 +150,20 @@ def model_at(s: Schedule, factors: Factors, coords: Array) -> Array:
 def least_squares(s: Schedule, rhs: Array, normal: Array, weights: Array) -> Solution:
     """The factor A with `A @ normal = rhs / scale(s)`. See `algebra.least_squares`."""
     return _backend(s).least_squares(s._core.costs, rhs, normal, weights, scale(s))
+
+
+def hals(s: Schedule, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
+    """A factor A ≥ 0 that is no worse than `guess` for `A @ normal = rhs`. See `hals.hals`."""
+    return _backend(s).hals(guess, rhs, normal, passes)
+
+
+def work(s: Schedule, mode: int) -> Work | None:
+    """What a GPU kernel does for a mode's MTTKRP, with the pass that undoes a merging of it."""
+    passes = [s._core.passes[group := _group_of(s, mode)]]
+    if (merge := s._merges[group]) is not None:
+        passes.append(merge.passes[s._groups[group].index(mode)])
+    counts = list(filter(None, map(_backend(s).work, passes)))
+    return Work(*map(sum, zip(*counts, strict=True))) if counts else None
 
 
 def footprint(s: Schedule, mode: int) -> tuple[int, int, tuple[int, ...]]:

@@ -2,35 +2,23 @@
 
 from typing import Any
 
-import numpy as np
-
-from jaxmttkrp._backends.sums import matmul
-from jaxmttkrp._schedule.layout import Array
-from jaxmttkrp._solvers import dense
+from jaxmttkrp._backends.hals import hals
+from jaxmttkrp._ops import ops
+from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._util.arrays import Array
 
 # More passes drive entries to zero while the other factors are still poor, and end in worse fits.
 _MOST_PASSES = 5
 
 
+def update(s: Schedule, guess: Array, rhs: Array, normal: Array) -> Array:
+    """A factor A ≥ 0 that is no worse than `guess` for `A @ normal = rhs`."""
+    return ops.hals(s, guess, rhs, normal, _passes(*guess.shape, s.nnz))
+
+
 def improve(xp: Any, guess: Array, rhs: Array, normal: Array, nnz: int) -> Array:
-    """A factor A ≥ 0 that is no worse than `guess` for `A @ normal = rhs`.
-
-    A pass sets each column in turn to its best value given the others.
-    """
-    rows, rank = guess.shape
-    diagonal = xp.diagonal(normal)[:, None]
-    coupling = normal * (1 - xp.eye(rank, dtype=normal.dtype)) / diagonal
-    targets = rhs.T / diagonal
-
-    def update(number: Any, columns: Array) -> Array:
-        r = number % rank
-        column = xp.maximum(targets[r] - matmul(coupling[r], columns), 0)
-        if xp is np:
-            columns[r] = column
-            return columns
-        return columns.at[r].set(column)
-
-    return dense.repeat(xp, _passes(rows, rank, nnz) * rank, update, xp.array(guess.T)).T
+    """`update`, without a back end's own kernel."""
+    return hals(guess, rhs, normal, _passes(*guess.shape, nnz))
 
 
 def _passes(rows: int, rank: int, nnz: int) -> int:
