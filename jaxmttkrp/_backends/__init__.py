@@ -8,6 +8,7 @@ if TYPE_CHECKING:
 
 # Where each `Backend` is, in the order that `auto` tries them.
 BACKENDS = {
+    "llvm": "jaxmttkrp._backends.llvm:BACKEND",
     "pallas": "jaxmttkrp._backends.pallas:COMPILED",
     "xla": "jaxmttkrp._backends.xla:BACKEND",
     "pallas-interpret": "jaxmttkrp._backends.pallas:INTERPRETED",

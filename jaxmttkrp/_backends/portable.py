@@ -36,8 +36,12 @@ def mttkrp(core: Core, factors: Factors, mode: int, function: EntryFunction | No
 
 def entry_sum(core: Core, factors: Factors, function: EntryFunction) -> Array:
     """The sum of `function(value, model)` over the stored entries."""
-    parts = reweighted(core, factors, 0, function).parts
-    return jnp.sum(jnp.stack([column_sums(part.values.reshape(-1, 1))[0] for part in parts]))
+    return sum_of_values(reweighted(core, factors, 0, function))
+
+
+def sum_of_values(one: Pass) -> Array:
+    """The sum of what a pass's slots hold."""
+    return jnp.sum(jnp.stack([column_sums(p.values.reshape(-1, 1))[0] for p in one.parts]))
 
 
 def reweighted(core: Core, factors: Factors, mode: int, function: EntryFunction) -> Pass:

@@ -29,8 +29,6 @@ Groups = tuple[Group, ...]
 _HIGHEST_ORDER = 10
 # A merged index has a row of temporaries, so it must be well short of the nonzeros.
 _LEAST_NONZEROS_PER_KEY = 5
-# A matmul's sums run over at most this many columns, which bounds their rounding error.
-_PANEL = 512
 
 
 class MergePlan(NamedTuple):
@@ -124,14 +122,14 @@ def merge_modes(entries: Entries, group: Sequence[int]) -> tuple[np.ndarray, lis
     return numbers, [column[ptr[:-1]] for column in columns]
 
 
-def pack_dense(matrix: Entries, mode: int) -> Dense:
-    """A matrix with `mode` along its rows."""
+def pack_dense(matrix: Entries, mode: int, panel: int = 512) -> Dense:
+    """A matrix with `mode` along its rows. A `panel` of columns bounds a sum's rounding error."""
     rows, columns = matrix.shape[mode], matrix.shape[1 - mode]
-    panels = math.ceil(columns / _PANEL)
+    panels = math.ceil(columns / panel)
     width = math.ceil(columns / panels)
     held = np.full((panels, rows, width), filler(matrix.values.dtype), matrix.values.dtype)
-    panel, place = np.divmod(np.arange(columns), width)
-    offsets, cells = panel * (rows * width) + place, held.reshape(-1)
+    number, place = np.divmod(np.arange(columns), width)
+    offsets, cells = number * (rows * width) + place, held.reshape(-1)
 
     def fill(part: slice) -> None:
         row, column = matrix.columns[mode][part], matrix.columns[1 - mode][part]

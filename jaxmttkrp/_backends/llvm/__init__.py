@@ -1,0 +1,105 @@
+"""The `llvm` back end: CPU kernels that are generated for each order, rank and precision.
+
+From the bottom up: `language` and `buffers` write LLVM IR; `ffi`, `threads` and `compiler` make it
+something that XLA calls; `sparse`, `matmul` and `update` are the kernels, which read `layout`.
+"""
+
+import dataclasses
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from jaxmttkrp._backends import algebra, portable
+from jaxmttkrp._backends.formula import EntryFunction
+from jaxmttkrp._backends.llvm.costs import KernelCosts
+from jaxmttkrp._backends.llvm.layout import pack_tree
+from jaxmttkrp._backends.opaque import opaque
+from jaxmttkrp._backends.protocol import Backend
+from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._formats.csf import Csf
+from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._schedule.costs import Costs
+from jaxmttkrp._schedule.layout import Core, Dense, Factors, Pass
+from jaxmttkrp._schedule.merging import pack_dense
+from jaxmttkrp._schedule.packing import PIECE
+from jaxmttkrp._tensor.entries import Entries
+from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.libraries import require
+
+COSTS = KernelCosts()
+
+
+class Llvm(Backend):
+    automatic = optional = True
+
+    def unsuited(self, device: jax.Device) -> str | None:
+        return (
+            None
+            if device.platform == "cpu" and os.name == "posix"
+            else "a CPU under Linux or macOS"
+        )
+
+    def costs(self, platform: str) -> Costs:
+        return COSTS
+
+    def pack(
+        self, trees: Sequence[Csf], format: Format, costs: Any, placement: Placement
+    ) -> list[Pass]:
+        shared = [trees[0].shape[mode] for mode in trees[0].modes[1:-1]]
+        shortest = costs.shortest_fiber(shared) if format.name == "hb-csf" else 1
+        if format.name == "coo" or not shared:
+            shortest = math.inf
+        passes = [
+            pack_tree(csf, shortest, format.fiber_threshold, format.block_size) for csf in trees
+        ]
+        if placement.largest([len(one.parts[1].segment_ptr) for one in passes]) > 1:
+            return passes
+        return [dataclasses.replace(one, parts=one.parts[:1]) for one in passes]
+
+    def pack_dense(self, matrix: Entries, mode: int) -> Dense:
+        return pack_dense(matrix, mode, panel=PIECE)  # a panel is one running sum
+
+    def mttkrp(self, core: Core, factors: Factors, mode: int) -> Array:
+        return self.reweighted_mttkrp(core, factors, mode, None)
+
+    def reweighted_mttkrp(
+        self, core: Core, factors: Factors, mode: int, function: EntryFunction | None
+    ) -> Array:
+        other = factors[mode - 1]
+        return _generated(
+            functools.partial(_kernels().mttkrp, mode=mode),
+            lambda core, factors, function: portable.mttkrp(core, factors, mode, function),
+            (core, list(factors), function),
+            jax.ShapeDtypeStruct((core.shape[mode], other.shape[1]), other.dtype),
+        )
+
+    def entry_sum(self, core: Core, factors: Factors, function: EntryFunction) -> Array:
+        total = jax.ShapeDtypeStruct((), factors[0].dtype)
+        return _generated(
+            _kernels().entry_sum, portable.entry_sum, (core, factors, function), total
+        )
+
+    def least_squares(
+        self, costs: Costs, rhs: Array, normal: Array, weights: Array, unit: Array
+    ) -> algebra.Solution:
+        args, like = (rhs, normal, weights, unit), algebra.Solution(weights, rhs, normal, unit)
+        return _generated(_kernels().least_squares, algebra.least_squares, args, like)
+
+
+def _kernels() -> Any:
+    """Imported late, so that the table of back ends can be read without llvmlite."""
+    require("llvmlite.binding", "the llvm back end", "llvmlite")
+    from jaxmttkrp._backends.llvm import kernels
+
+    return kernels
+
+
+def _generated(fast: Callable[..., Any], plain: Callable[..., Any], args: Any, like: Any) -> Any:
+    return opaque(fast, plain, args, like, platform="cpu")
+
+
+BACKEND = Llvm()

@@ -1,0 +1,55 @@
+"""Calling a generated kernel from JAX."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmttkrp._backends.llvm import compiler
+
+
+@dataclasses.dataclass(frozen=True)
+class Sized:
+    """An array, or the `ShapeDtypeStruct` of one, and how many leading lengths the code leaves open.
+
+    Any other array has one, so a kernel is compiled for a rank but not for a tensor's size.
+    """
+
+    array: Any
+    open_axes: int
+
+
+def call(
+    write: Callable[..., None], results: Sequence[Any], args: Sequence[Any], **options: Any
+) -> Any:
+    """Run the kernel that `write` writes, and give its results.
+
+    A result that is a `ShapeDtypeStruct` starts undefined. One that is an array starts as that
+    array, and takes its memory if nothing else needs it.
+    """
+    leaves, tree = jax.tree.flatten((list(results), list(args)))
+    sized = [leaf if isinstance(leaf, Sized) else Sized(leaf, 1) for leaf in leaves]
+    arrays, count = [leaf.array for leaf in sized], len(jax.tree.leaves(results))
+    operands = tuple(_operand(leaf) for leaf in sized)
+    kernel = compiler.Kernel(write, tree, operands[:count], operands[count:], (*options.items(),))
+
+    started = [i for i in range(count) if not isinstance(arrays[i], jax.ShapeDtypeStruct)]
+    aliases = {len(arrays) - count + place: i for place, i in enumerate(started)}
+    shapes = [_in_words(array) for array in arrays[:count]]
+    run = jax.ffi.ffi_call(compiler.register(kernel), shapes, input_output_aliases=aliases)
+    made = run(*arrays[count:], *(arrays[i] for i in started))
+    return jax.tree.unflatten(jax.tree.structure(list(results)), made)
+
+
+def _operand(leaf: Sized) -> compiler.Operand:
+    shape = (None if axis < leaf.open_axes else n for axis, n in enumerate(leaf.array.shape))
+    return compiler.Operand(np.dtype(leaf.array.dtype), tuple(shape))
+
+
+def _in_words(array: Any) -> jax.ShapeDtypeStruct:
+    """A result's type for XLA. A float64 temporary is pairs of words while JAX has no float64."""
+    if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
+        return jax.ShapeDtypeStruct(array.shape, array.dtype)
+    return jax.ShapeDtypeStruct((*array.shape, 2), np.uint32)

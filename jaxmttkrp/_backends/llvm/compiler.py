@@ -1,0 +1,162 @@
+"""From a kernel's Python function to machine code that XLA calls."""
+
+import ctypes
+import functools
+import hashlib
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from llvmlite import binding
+
+from jaxmttkrp._backends.llvm import ffi, threads
+from jaxmttkrp._backends.llvm.buffers import Buffer, Module, Target
+from jaxmttkrp._backends.llvm.language import INT, NULL, POINTER, VOID, call, Value, builder, function, when
+
+_HANDLER = "handler"
+_C_FUNCTIONS = ("malloc", "free", "sched_yield", "memset", "memcpy", "madvise")
+_lock = threading.RLock()
+
+
+class Operand(NamedTuple):
+    """What code depends on in an array: its type, and its shape with `None` for any length."""
+
+    dtype: np.dtype
+    shape: tuple[int | None, ...]
+
+
+class Kernel(NamedTuple):
+    """A function that writes a kernel, and all that its code depends on.
+
+    It is called with the results and then the arguments, which are pytrees of buffers, and with
+    the options as keywords.
+    """
+
+    write: Callable[..., None]
+    tree: Any
+    results: tuple[Operand, ...]
+    arguments: tuple[Operand, ...]
+    options: tuple[tuple[str, Any], ...]
+
+
+def describe(triple: str, cpu: str, features: str) -> Target:
+    """A processor, from LLVM's names for it and for its features."""
+    has = set(features.split(","))
+    vector_bytes = 64 if "+avx512f" in has else 32 if "+avx" in has else 16
+    registers = 16 if triple.startswith("x86") and vector_bytes < 64 else 32
+    return Target(triple, cpu, features, vector_bytes, registers)
+
+
+@functools.cache
+def host() -> Target:
+    """The processor of this machine."""
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system
+        features = ""
+    return describe(binding.get_process_triple(), binding.get_host_cpu_name(), features)
+
+
+def register(kernel: Kernel) -> str:
+    """Compile a kernel for this machine, once, and give the name by which XLA knows it."""
+    with _lock:
+        return _register(kernel, host())
+
+
+@functools.cache
+def _register(kernel: Kernel, target: Target) -> str:
+    return _register_source(source(kernel, target), target)
+
+
+@functools.cache
+def _register_source(text: str, target: Target) -> str:
+    # JAX's compilation cache keeps the name, so that must say what the code does.
+    name = f"jaxmttkrp_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
+    _load_runtime()
+    handler = ctypes.CFUNCTYPE(None)(_load(text, target, _HANDLER))
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    return name
+
+
+def source(kernel: Kernel, target: Target) -> str:
+    """The LLVM IR of a kernel, as a handler of XLA's foreign function interface."""
+    module = Module(target)
+    with function(module, "kernel", VOID, POINTER) as body:
+        buffers = [*_buffers("rets", kernel.results), *_buffers("args", kernel.arguments)]
+        results, arguments = jax.tree.unflatten(kernel.tree, buffers)
+        kernel.write(*results, *arguments, **dict(kernel.options))
+    with function(module, _HANDLER, POINTER, POINTER):
+        _return_unless_executing()
+        call(Value(body), VOID, threads.frame())
+        if target.checked:
+            module.return_if_strayed()
+    return str(module)
+
+
+def machine_code(text: str, target: Target) -> bytes:
+    """An object file. The vectors are explicit, so LLVM need only tidy up."""
+    machine, module = _machine(target), binding.parse_assembly(text)
+    module.triple, module.data_layout = target.triple, str(machine.target_data)
+    module.verify()
+    tuning = binding.create_pipeline_tuning_options(speed_level=1)
+    tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
+    passes = binding.create_pass_builder(machine, tuning)
+    passes.getModulePassManager().run(module, passes)
+    return machine.emit_object(module)
+
+
+def _machine(target: Target) -> binding.TargetMachine:
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    family = binding.Target.from_triple(target.triple)
+    return family.create_target_machine(target.cpu, target.features, opt=2, jit=True)
+
+
+def _load(text: str, target: Target, name: str) -> int:
+    """Compile a module, and give the address of one of its functions."""
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine(target))
+    engine.add_object_file(binding.ObjectFileRef.from_data(machine_code(text, target)))
+    engine.finalize_object()
+    address = engine.get_function_address(name)
+    engine.detach()  # XLA may call the code until the process ends
+    return address
+
+
+@functools.cache
+def _load_runtime() -> None:
+    # LLVM would abort the process over a symbol that it cannot find, where ctypes raises.
+    library = ctypes.CDLL(None)
+    for name in _C_FUNCTIONS:
+        binding.add_symbol(name, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
+    threads.write_runtime(module := Module(host()))
+    binding.add_symbol(threads.RUN_TASKS, _load(str(module), host(), threads.RUN_TASKS))
+
+
+def _return_unless_executing() -> None:
+    """XLA also calls a handler to ask for its version, and in stages where we have no work."""
+    frame = ffi.view("CallFrame", threads.frame())
+    with when(~(extension := frame.get("extension_start")).equals(NULL)):
+        query = ffi.view("Metadata_Extension", extension)
+        kind = query.inner("extension_base").get("type")
+        with when(kind.equals(ffi.CONSTANTS["XLA_FFI_Extension_Metadata"])):
+            answer = ffi.view("Metadata", query.get("metadata"))
+            answer.inner("api_version").set(**ffi.VERSION)
+            answer.set(traits=0)
+            builder().ret(NULL.raw)
+    with when(~frame.get("stage").equals(ffi.CONSTANTS["XLA_FFI_ExecutionStage_EXECUTE"])):
+        builder().ret(NULL.raw)
+
+
+def _buffers(side: str, operands: Sequence[Operand]) -> list[Buffer]:
+    """The buffers of the call frame's "args" or "rets"."""
+
+    def locate(index: int, shape: Sequence[int | None]) -> tuple[Value, list[Any]]:
+        array = ffi.view("CallFrame", threads.frame()).inner(side).get(side)
+        buffer = ffi.view("Buffer", ffi.element(array, index, POINTER))
+        dims = buffer.get("dims")
+        lengths = [ffi.element(dims, i, INT) if n is None else n for i, n in enumerate(shape)]
+        return buffer.get("data"), lengths
+
+    return [Buffer(o.dtype, functools.partial(locate, i, o.shape)) for i, o in enumerate(operands)]

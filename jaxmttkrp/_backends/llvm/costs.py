@@ -1,0 +1,45 @@
+"""What the generated kernels cost, for the choice of merged modes and factored fibers."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+from jaxmttkrp._schedule.costs import Costs
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class KernelCosts(Costs):
+    """About the nanoseconds of one core at rank 32. Only the ratios matter."""
+
+    merges: bool = True
+    gather: float = 1.3  # to read and multiply in a factor row that is in cache
+    far_gather: float = 8.0  # the same from main memory
+    run: float = 7.0  # to end a loop over a fiber or a slice, whose length is hard to predict
+    store: float = 4.0  # to write an output row that another core may read next
+    cell: float = 0.75  # per entry of a dense matrix product
+    kernel: float = 20_000.0  # to call a kernel and wait for its threads
+
+    def row(self, length: float) -> float:
+        """The cost of a row from a factor of this length; caches give out from 2^12 to 2^20."""
+        far = min(max((math.log2(max(length, 1)) - 12) / 8, 0), 1) ** 2
+        return self.gather + far * (self.far_gather - self.gather)
+
+    def shortest_fiber(self, shared: Sequence[float]) -> float:
+        """The least length at which a fiber repays its own loop by reading `shared` rows once."""
+        # Within a fiber those rows would come from the nearest cache, at half a gather's cost.
+        return 1 + 2 * self.run / (self.gather * len(shared)) if shared else math.inf
+
+    def sparse_pass(
+        self, nnz: float, fibers: float, rows: float, leaf: float, others: Sequence[float]
+    ) -> float:
+        shared = sum(map(self.row, others))
+        above = fibers * shared + min(
+            fibers * self.run, (nnz - fibers) * len(others) * self.gather / 2
+        )
+        return nnz * self.row(leaf) + above + rows * (self.run + self.store) + self.kernel
+
+    def dense_pass(self, rows: float, columns: float) -> float:
+        return rows * (columns * self.cell + self.store) + self.kernel
+
+    def expansion(self, keys: float, lengths: Sequence[float]) -> float:
+        return keys * (self.store + sum(map(self.row, lengths)) / 2) + self.kernel

@@ -1,0 +1,72 @@
+"""A `Formula` as code inside a kernel."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxmttkrp._backends.formula import Constant, Formula, Step
+from jaxmttkrp._backends.llvm.language import Value, constant, intrinsic, select, type_of
+
+
+def _power(base: Value, y: int) -> Value:
+    power = functools.reduce(operator.mul, [base] * abs(y), constant(1, base.type))
+    return power if y >= 0 else 1 / power
+
+
+# What is one or a few instructions. A call to `exp` or `log` would spill the sums' registers.
+_RULES: dict[str, Callable[..., Value]] = {
+    "add": operator.add,
+    "add_any": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "abs": abs,
+    "square": lambda a: a * a,
+    "sqrt": lambda a: intrinsic("sqrt", a),
+    "integer_pow": _power,
+    # JAX's are NaN if either operand is.
+    "max": lambda a, b: select((a > b) | ~a.equals(a), a, b),
+    "min": lambda a, b: select((a < b) | ~a.equals(a), a, b),
+    "lt": operator.lt,
+    "le": operator.le,
+    "gt": operator.gt,
+    "ge": operator.ge,
+    "eq": lambda a, b: a.equals(b),
+    "ne": lambda a, b: ~a.equals(b),
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
+    "select_n": lambda flag, otherwise, then: select(flag, then, otherwise),
+    "convert_element_type": lambda a, new_dtype: a.to(new_dtype),
+    "stop_gradient": lambda a: a,
+}
+_PARAMETERS = ("y", "new_dtype")
+
+
+def is_compilable(formula: Formula, dtype: np.dtype) -> bool:
+    """Whether every step has a rule, and works on flags or on floats of this type."""
+    if any(scalar.shape or scalar.dtype != dtype for scalar in formula.scalars):
+        return False
+    places = [place for step in formula.steps for place in step.operands]
+    types = [place.dtype for place in places if isinstance(place, Constant)]
+    types += [dict(step.params).get("new_dtype", dtype) for step in formula.steps]
+    known = all(step.primitive.name in _RULES for step in formula.steps)
+    return known and all(kind == dtype for kind in types)
+
+
+def compiled(formula: Formula) -> Callable[[Value, Value], Value]:
+    """A formula whose scalars are buffers, as a function of numbers or of vectors."""
+    scalars = [buffer[0] for buffer in formula.scalars]
+
+    def apply(step: Step, operands: list[Value]) -> list[Value]:
+        params: dict[str, Any] = {name: v for name, v in step.params if name in _PARAMETERS}
+        return [_RULES[step.primitive.name](*operands, **params)]
+
+    def number(value: np.generic) -> Value:
+        return constant(value, type_of(value.dtype))
+
+    return lambda value, model: formula.evaluate([value, model, *scalars], number, apply)

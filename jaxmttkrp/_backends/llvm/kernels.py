@@ -1,0 +1,93 @@
+"""The generated kernels as functions of JAX arrays."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct
+
+from jaxmttkrp._backends import algebra, portable
+from jaxmttkrp._backends.formula import Formula
+from jaxmttkrp._backends.llvm import compiler, formulas, matmul, sparse, update
+from jaxmttkrp._backends.llvm.calls import Sized, call
+from jaxmttkrp._schedule.layout import Core, Dense, Factors, Keys, Pass
+from jaxmttkrp._util.arrays import is_padding
+
+# The rows of a factor that is larger than this are prefetched.
+_NEAR_BYTES = 1 << 20
+
+
+def mttkrp(core: Core, factors: Factors, formula: Formula | None, mode: int) -> Array:
+    """The MTTKRP, with `formula(value, model)` in place of each value if one is given."""
+    one, other = core.passes[mode], factors[mode - 1]
+    if formula is not None and not _fuses(formula, one, other):
+        one, formula = _reweighted(core, factors, formula, mode), None
+    used = {m: f for m, f in enumerate(factors) if m != mode or formula is not None}
+    first, out = one.parts[0], ShapeDtypeStruct((core.shape[mode], other.shape[1]), other.dtype)
+    if isinstance(first, Keys):
+        return call(sparse.expand_keys, [out], [first.indices, used])[0]
+    if isinstance(first, Dense):
+        partial = Sized(ShapeDtypeStruct((len(first.values), *out.shape), out.dtype), 2)
+        return call(matmul.multiply_dense, [out, partial], [Sized(first.values, 3), other])[0]
+    pieces = ShapeDtypeStruct((len(one.piece_bundles), out.shape[1]), out.dtype)
+    options = {"mode": mode, "far": _far(factors, mode)}
+    return call(sparse.mttkrp, [out, pieces], [one, used, formula], **options)[0]
+
+
+def entry_sum(core: Core, factors: Factors, formula: Formula) -> Array:
+    """The sum of `formula(value, model)` over the stored entries."""
+    return portable.sum_of_values(_reweighted(core, factors, formula, 0))
+
+
+def least_squares(rhs: Array, normal: Array, weights: Array, unit: Array) -> algebra.Solution:
+    """See `algebra.least_squares`."""
+    rows, rank = rhs.shape
+    if rank > update.LARGEST_RANK:
+        return algebra.least_squares(rhs, normal, weights, unit)
+    width = rank + -rank % max(compiler.host().vector_bytes // rhs.dtype.itemsize, 8)
+    # Each task has sums of its own, so it must have enough rows to repay adding those up.
+    tasks = int(np.clip(rows // max(256, 2**18 // width**2), 1, 64))
+
+    def empty(*shape: int, dtype: Any = rhs.dtype, open_axes: int = 0) -> Any:
+        return Sized(ShapeDtypeStruct(shape, dtype), open_axes)
+
+    solution = algebra.Solution(empty(rank), rhs, empty(rank, rank), empty())
+    scratch = update.Scratch(
+        root=empty(width, width),
+        work=empty(width, width),
+        stages=empty(2, width, width),
+        stage_count=empty(dtype=np.int32),
+        scales=empty(width),
+        offsets=empty(width),
+        sums=empty(tasks, width + 1, width, dtype=np.float64, open_axes=1),
+    )
+    return call(update.least_squares, [solution, scratch], [Sized(normal, 0), weights, unit])[0]
+
+
+def _fuses(formula: Formula, one: Pass, factor: Array) -> bool:
+    """Whether one visit can sample the model and sum, which needs a row to fit in registers."""
+    host = compiler.host()
+    fits = factor.shape[1] * factor.dtype.itemsize <= host.vector_bytes * host.registers // 2
+    sparse_pass = not isinstance(one.parts[0], Dense)
+    return fits and sparse_pass and formulas.is_compilable(formula, factor.dtype)
+
+
+def _reweighted(core: Core, factors: Factors, formula: Formula, mode: int) -> Pass:
+    """As `portable.reweighted`: a kernel samples the model, and XLA applies the formula."""
+    one = core.passes[mode]
+    if isinstance(one.parts[0], Dense):
+        return portable.reweighted(core, factors, mode, formula)
+    zeros = tuple(jnp.zeros_like(part.values) for part in one.parts)
+    options = {"mode": mode, "far": _far(factors, mode)}
+    (models,) = call(sparse.sample, [zeros], [one, dict(enumerate(factors))], **options)
+    parts = (
+        dataclasses.replace(p, values=jnp.where(is_padding(p.values), 0, formula(p.values, model)))
+        for p, model in zip(one.parts, models, strict=True)
+    )
+    return dataclasses.replace(one, parts=tuple(parts))
+
+
+def _far(factors: Factors, mode: int) -> tuple[int, ...]:
+    sizes = {m: f.size * f.dtype.itemsize for m, f in enumerate(factors) if m != mode}
+    return tuple(m for m, size in sizes.items() if size > _NEAR_BYTES)

@@ -1,0 +1,153 @@
+"""The kernels that visit a pass's nonzeros."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxmttkrp._backends.formula import Formula
+from jaxmttkrp._backends.llvm import formulas
+from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, Row, column_tiles, product, target
+from jaxmttkrp._backends.llvm.language import Value, Variable, loop, minimum, when
+from jaxmttkrp._backends.llvm.layout import Fibers, Loose
+from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
+from jaxmttkrp._schedule.layout import Pass
+
+Factors = Mapping[int, Buffer]
+
+# How many nonzeros ahead the rows of a factor that outgrows the caches are asked for.
+_AHEAD = 12
+
+
+def mttkrp(
+    out: Buffer,
+    pieces: Buffer,
+    one: Pass,
+    factors: Factors,
+    formula: Formula | None,
+    *,
+    mode: int,
+    far: tuple[int, ...],
+) -> None:
+    """The MTTKRP, with `formula(value, model)` in place of each value if there is a formula.
+
+    The model needs a whole row at once, so a formula needs a rank that fits in one tile. `far`
+    lists the modes to prefetch.
+    """
+    loose, fibers = _parts(one)
+    for task in in_parallel(loose.tasks.shape[0]):
+        out.clear(loose.tasks[task, 2], loose.tasks[task, 3])
+        weigh = formula and formulas.compiled(formula)
+        for block in loop(loose.tasks[task, 0], loose.tasks[task, 1]):
+            for columns in _tiles(out):
+                reader = _Reader(factors, columns, far)
+
+                def add_run(
+                    total: Row, part: Loose | Fibers, ptr: Buffer, run: Value, head: Any
+                ) -> None:
+                    for nonzero in loop(ptr[run], ptr[run + 1]):
+                        rows, value = reader.rows(part.indices, nonzero), part.values[nonzero]
+                        total += rows * (weigh(value, head.dot(rows)) if weigh else value)
+
+                head = formula and factors[mode][
+                    _slice_of(one, block, out), columns
+                ].without_repeats(columns)
+                total = Row.zeros(columns, out.dtype)
+                add_run(total, loose, loose.ptr, block, head)
+                for segment in _segments(fibers, block):
+                    shared, fiber = (
+                        reader.rows(fibers.shared, segment),
+                        Row.zeros(columns, out.dtype),
+                    )
+                    add_run(fiber, fibers, fibers.segment_ptr, segment, head and head * shared)
+                    total += fiber * shared
+                _store(out, pieces, loose.rows[block], columns, total)
+    _add_pieces(out, pieces, loose.heavy)
+
+
+def sample(
+    models: tuple[Buffer, ...], one: Pass, factors: Factors, *, mode: int, far: tuple[int, ...]
+) -> None:
+    """The model's value at each nonzero of each part, added to `models`."""
+    loose, fibers = _parts(one)
+    own = factors[mode]
+    for task in in_parallel(loose.tasks.shape[0]):
+        for block in loop(loose.tasks[task, 0], loose.tasks[task, 1]):
+            for columns in _tiles(own):
+                reader = _Reader(factors, columns, far)
+                head = own[_slice_of(one, block, own), columns].without_repeats(columns)
+                for nonzero in loop(loose.ptr[block], loose.ptr[block + 1]):
+                    models[0][nonzero] += head.dot(reader.rows(loose.indices, nonzero))
+                for segment in _segments(fibers, block):
+                    above = head * reader.rows(fibers.shared, segment)
+                    for nonzero in loop(
+                        fibers.segment_ptr[segment], fibers.segment_ptr[segment + 1]
+                    ):
+                        models[1][nonzero] += above.dot(reader.rows(fibers.indices, nonzero))
+
+
+def expand_keys(out: Buffer, indices: Mapping[int, Buffer], factors: Factors) -> None:
+    """The rows of the Khatri-Rao product that the keys name."""
+    for start, stop in in_chunks(lambda: out.shape[0], 2048):
+        for key in loop(start, stop):
+            for columns in _tiles(out):
+                out[key, columns] = _Reader(factors, columns, ()).rows(indices, key)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reader:
+    """Reads some columns of the factors' rows."""
+
+    factors: Factors
+    columns: Columns
+    far: tuple[int, ...]
+
+    def rows(self, indices: Mapping[int, Buffer], place: Value) -> Row:
+        """The product of the rows that the indices name at one place."""
+        for mode, index in indices.items():
+            if mode in self.far:
+                later = index[minimum(place + _AHEAD, index.shape[0] - 1)]
+                self.factors[mode].prefetch(later, self.columns)
+        return product(self.factors[m][index[place], self.columns] for m, index in indices.items())
+
+
+def _parts(one: Pass) -> tuple[Loose, Any]:
+    loose, *fibers = one.parts
+    return loose, fibers[0] if fibers else None
+
+
+def _tiles(matrix: Buffer) -> Iterator[Columns]:
+    return column_tiles(matrix.shape[1], matrix.dtype, target().registers // 2)
+
+
+def _segments(fibers: Fibers | None, block: Value) -> Iterator[Value]:
+    return iter(()) if fibers is None else loop(fibers.ptr[block], fibers.ptr[block + 1])
+
+
+def _slice_of(one: Any, block: Value, matrix: Buffer) -> Value:
+    """The row of `matrix` that a block belongs to, even if it is a piece."""
+    row = Variable(one.parts[0].rows[block])
+    with when(row >= matrix.shape[0]):
+        row.set(one.bundle_rows[one.piece_bundles[row - matrix.shape[0]]])
+    return row
+
+
+def _store(out: Buffer, pieces: Buffer, row: Value, columns: Columns, total: Row) -> None:
+    with when(row < out.shape[0]):
+        out[row, columns] = total
+    with when(row >= out.shape[0]):
+        pieces[row - out.shape[0], columns] = total
+
+
+def _add_pieces(out: Buffer, pieces: Buffer, heavy: Buffer) -> None:
+    """Sum each heavy slice's pieces into its row, in float64 since there may be many."""
+    for start, stop in in_chunks(lambda: heavy.shape[0], 256):
+        for number in loop(start, stop):
+            first, end, row = (heavy[number, field] for field in range(3))
+            with when(first < end):
+                for columns in column_tiles(out.shape[1], out.dtype, 2):
+                    total = Row.zeros(columns, np.float64)
+                    for piece in loop(first, end):
+                        total += pieces[piece, columns].to(np.float64)
+                    out[row, columns] = total.to(out.dtype)
