@@ -35,18 +35,29 @@ class Solution(NamedTuple):
     inner: Array
 
 
-def least_squares(rhs: Array, normal: Array, weights: Array, unit: Array) -> Solution:
-    """The least-norm factor A with `A @ normal = rhs / unit`.
+class Overshoot(NamedTuple):
+    """Over-relaxation: go on past the solution by `beta` times its change from `columns`."""
 
-    `unit` is about the tensor's norm. `weights` are those of the update before, from which a kernel
-    can guess the scale of its columns and spare the pass that normalises them.
+    columns: Array
+    beta: Array
+
+
+def least_squares(
+    rhs: Array, normal: Array, weights: Array, unit: Array, overshoot: Overshoot | None = None
+) -> Solution:
+    """The least-norm factor A with `A @ normal = rhs / unit`, or a point beyond it.
+
+    `unit` is about the tensor's norm. `weights` are those of the factor that A replaces, from which
+    a kernel can guess the scale of its columns and spare the pass that normalises them.
     """
     xp: Any = rhs.__array_namespace__()
-    norms, columns, products = unit_columns_and_gram(xp, solve(xp, rhs, normal, HEADROOM / unit))
+    update = solve(xp, rhs, normal, HEADROOM / unit)
+    if overshoot is not None:
+        update += overshoot.beta * (update - overshoot.columns * (weights * HEADROOM)[None, :])
+    norms, columns, products = unit_columns_and_gram(xp, update)
     weights = norms / HEADROOM
-    return Solution(
-        weights, columns, products, total(rhs * (1 / unit) * columns * weights[None, :])
-    )
+    inner = total(rhs * (1 / unit) * columns * weights[None, :])
+    return Solution(weights, columns, products, inner)
 
 
 def cond(xp: Any, holds: Array, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:

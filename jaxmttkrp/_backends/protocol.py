@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -93,11 +93,9 @@ class Backend(abc.ABC):
         """The sum of `function(value, model)` over the stored entries of the first pass."""
         return portable.entry_sum(core, factors, function)
 
-    def least_squares(
-        self, costs: Costs, rhs: Array, normal: Array, weights: Array, unit: Array
-    ) -> algebra.Solution:
-        """The dense half of an ALS update, as `algebra.least_squares` defines it."""
-        return algebra.least_squares(rhs, normal, weights, unit)
+    def least_squares(self, costs: Costs, *args: Any) -> algebra.Solution:
+        """The dense half of an ALS update, from the arguments of `algebra.least_squares`."""
+        return algebra.least_squares(*args)
 
     def hals(self, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
         """The dense half of a non-negative update, as `hals.hals` defines it."""

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxmttkrp._backends import backend_named, portable
-from jaxmttkrp._backends.algebra import Solution
+from jaxmttkrp._backends.algebra import Overshoot, Solution
 from jaxmttkrp._backends.formula import EntryFunction, Formula
 from jaxmttkrp._backends.gathers import sample
 from jaxmttkrp._backends.opaque import opaque
@@ -147,9 +147,11 @@ def model_at(s: Schedule, factors: Factors, coords: Array) -> Array:
     return sample(factors, dict(enumerate(coords)), s._core.costs.chunk_bytes)
 
 
-def least_squares(s: Schedule, rhs: Array, normal: Array, weights: Array) -> Solution:
+def least_squares(
+    s: Schedule, rhs: Array, normal: Array, weights: Array, overshoot: Overshoot | None = None
+) -> Solution:
     """The factor A with `A @ normal = rhs / scale(s)`. See `algebra.least_squares`."""
-    return _backend(s).least_squares(s._core.costs, rhs, normal, weights, scale(s))
+    return _backend(s).least_squares(s._core.costs, rhs, normal, weights, scale(s), overshoot)
 
 
 def hals(s: Schedule, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:

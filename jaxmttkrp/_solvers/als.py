@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxmttkrp._backends import sums
+from jaxmttkrp._backends.algebra import HEADROOM, unit_columns_and_gram
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule
@@ -14,10 +15,6 @@ from jaxmttkrp._schedule.layout import Array, Schedule
 from jaxmttkrp._solvers import dense, driver, nonnegative, starts
 from jaxmttkrp._solvers.state import Method, SharedOptions, State, static
 from jaxmttkrp._tensor.model import CPModel
-
-# Updates are held in units of ‖X‖ / 2^24. Those of a first sweep on a very sparse tensor are
-# far below ‖X‖, and their squares would vanish.
-_HEADROOM = 2.0**24
 
 
 class CPResult(NamedTuple):
@@ -102,35 +99,39 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
     xp = ops.namespace(s)
     clipped = set(options.nonnegative) - set(options.fixed_modes)
     given = (xp.abs(f) if mode in clipped else f for mode, f in enumerate(start.factors))
-    norms, factors, grams = zip(*(dense.unit_columns_and_gram(xp, f) for f in given), strict=True)
+    norms, factors, grams = zip(*(unit_columns_and_gram(xp, f) for f in given), strict=True)
     model = CPModel(dense.hadamard([start.weights, *norms]), list(factors))
     fit = xp.asarray(-xp.inf, dtype=s.dtype)
     return State(model, {"fit": fit}, xp.asarray(False), {"grams": xp.stack(grams)})
 
 
 def step(s: Schedule, state: State, options: Options) -> State:
-    """One sweep: each free factor in turn solves `A @ (⊛ other Grams + reg I) = MTTKRP`."""
+    """One sweep: each free factor in turn solves `A @ (⊛ other Grams + reg I) = MTTKRP`.
+
+    The state's columns have lengths near 1, which the Gram matrices tell and `answer` removes.
+    """
     xp, sweep, scale = ops.namespace(s), ops.Sweep(s), ops.scale(s)
     factors, grams = list(state.model.factors), list(state.extra["grams"])
     weights = state.model.weights / scale
-    ridge = options.reg * xp.eye(len(weights), dtype=s.dtype)
+    ridge = 1 + options.reg * xp.eye(len(weights), dtype=s.dtype)
     free = options.free_modes(s)
 
     for mode in free:
         rhs = sweep.mttkrp(factors, mode)
-        normal = dense.hadamard(grams[:mode] + grams[mode + 1 :]) + ridge
-        if mode in options.nonnegative:
-            guess = factors[mode] * (weights * _HEADROOM)
-            update = nonnegative.improve(xp, guess, rhs * (_HEADROOM / scale), normal, s.nnz)
-        else:
-            update = dense.solve(xp, rhs, normal, _HEADROOM / scale)
-        norms, factors[mode], grams[mode] = dense.unit_columns_and_gram(xp, update)
-        weights = norms / _HEADROOM
+        normal = dense.hadamard([*grams[:mode], *grams[mode + 1 :], ridge])
+        if mode not in options.nonnegative:
+            weights, factors[mode], grams[mode], inner = ops.least_squares(s, rhs, normal, weights)
+            continue
+        guess = factors[mode] * (weights * HEADROOM)[None, :]
+        update = nonnegative.improve(xp, guess, rhs * (HEADROOM / scale), normal, s.nnz)
+        norms, factors[mode], grams[mode] = unit_columns_and_gram(xp, update)
+        weights = norms / HEADROOM
     if not free:
         mode, rhs = 0, sweep.mttkrp(factors, 0)
+    if not free or mode in options.nonnegative:
+        inner = sums.total(rhs * (1 / scale) * factors[mode] * weights[None, :])
 
     # ‖X − M‖² = ‖X‖² − 2 <X, M> + ‖M‖², and the last MTTKRP gives <X, M>.
-    inner = sums.total(rhs * (1 / scale) * factors[mode] * weights)
     terms = dense.hadamard(grams) * weights[:, None] * weights[None, :]
     squared = (ops.norm(s) / scale) ** 2 - 2 * inner + xp.sum(terms)
     eps = xp.finfo(s.dtype).eps
@@ -142,6 +143,14 @@ def step(s: Schedule, state: State, options: Options) -> State:
     return State(model, {"fit": 1 - error}, converged, {"grams": xp.stack(grams)})
 
 
+def answer(s: Schedule, state: State) -> CPModel:
+    """The state's model with columns of length 1."""
+    xp = ops.namespace(s)
+    norms = [xp.sqrt(xp.diagonal(gram)) for gram in state.extra["grams"]]
+    factors = [f * (1 / n)[None, :] for f, n in zip(state.model.factors, norms, strict=True)]
+    return CPModel(dense.hadamard([state.model.weights, *norms]), factors)
+
+
 METHOD = Method(
     name="als",
     passes=1,
@@ -149,5 +158,6 @@ METHOD = Method(
     starts=starts.STARTS,
     init=init,
     step=step,
+    answer=answer,
     result=lambda model, state, past, *end: CPResult(model, state.scores["fit"], past["fit"], *end),
 )

@@ -83,10 +83,9 @@ class Llvm(Backend):
             _kernels().entry_sum, portable.entry_sum, (core, factors, function), total
         )
 
-    def least_squares(
-        self, costs: Costs, rhs: Array, normal: Array, weights: Array, unit: Array
-    ) -> algebra.Solution:
-        args, like = (rhs, normal, weights, unit), algebra.Solution(weights, rhs, normal, unit)
+    def least_squares(self, costs: Costs, *args: Any) -> algebra.Solution:
+        rhs, normal, weights, unit, _ = args
+        like = algebra.Solution(weights, rhs, normal, unit)
         return _generated(_kernels().least_squares, algebra.least_squares, args, like)
 
 

@@ -95,6 +95,12 @@ class Columns(NamedTuple):
     first: Number
     spans: tuple[tuple[int, int, int], ...]
 
+    @property
+    def end(self) -> Number:
+        """The column after the last."""
+        start, width, _ = self.spans[-1]
+        return self.first + start + width
+
 
 def column_tiles(width: int, dtype: Any, most: int) -> Iterator[Columns]:
     """A loop over the columns of a matrix, at most `most` vectors at a time."""
@@ -226,6 +232,12 @@ class Buffer:
         vectors = value.vectors if isinstance(value, Row) else [value] * len(last.spans)
         for vector, (skip, width, _) in zip(vectors, last.spans, strict=True):
             self._store(start + skip, vector, width)
+
+    def unless(self, flag: Value, other: "Buffer") -> "Buffer":
+        """This buffer, or `other` where `flag` holds. It serves only the code that follows."""
+        (own, shape), (others, lengths) = once(self, self._locate), once(other, other._locate)
+        place = select(flag, others, own), [select(flag, lengths[0], shape[0]), *shape[1:]]
+        return Buffer(self.dtype, lambda: place)
 
     def clear(self, start: Number = 0, stop: "Number | None" = None) -> None:
         """Fill a range of the first axis with zeros."""

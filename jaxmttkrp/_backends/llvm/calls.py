@@ -12,7 +12,7 @@ from jaxmttkrp._backends.llvm import compiler
 
 @dataclasses.dataclass(frozen=True)
 class Sized:
-    """An array, or the `ShapeDtypeStruct` of one, and how many leading lengths the code leaves open.
+    """An array, or the `ShapeDtypeStruct` of one, and how many first lengths the code leaves open.
 
     Any other array has one, so a kernel is compiled for a rank but not for a tensor's size.
     """

@@ -13,7 +13,17 @@ from llvmlite import binding
 
 from jaxmttkrp._backends.llvm import ffi, threads
 from jaxmttkrp._backends.llvm.buffers import Buffer, Module, Target
-from jaxmttkrp._backends.llvm.language import INT, NULL, POINTER, VOID, call, Value, builder, function, when
+from jaxmttkrp._backends.llvm.language import (
+    INT,
+    NULL,
+    POINTER,
+    VOID,
+    Value,
+    builder,
+    call,
+    function,
+    when,
+)
 
 _HANDLER = "handler"
 _C_FUNCTIONS = ("malloc", "free", "sched_yield", "memset", "memcpy", "madvise")

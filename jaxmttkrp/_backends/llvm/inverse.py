@@ -25,8 +25,8 @@ _MOST_JACOBI_SWEEPS = 30
 def inverse_root(root: Buffer, work: Buffer, normal: Buffer, scales: Buffer) -> Value:
     """Make `root` a matrix W with WᵀW the pseudo-inverse of `normal`, scaled to a unit diagonal.
 
-    Both `root` and `work` have rows of whole vectors. The result says whether WᵀW is small enough to
-    be formed, since the error of multiplying by it grows with the condition number.
+    Both `root` and `work` have rows of whole vectors. The result says whether WᵀW is small enough
+    to be formed, since the error of multiplying by it grows with the condition number.
     """
     rank, eps = normal.shape[0], float(np.finfo(root.dtype).eps)
     _fill(work, normal, scales)
@@ -67,7 +67,7 @@ def _by_eigenvectors(root: Buffer, work: Buffer, rank: int, eps: float) -> None:
     """Jacobi's rotations make the rows orthogonal: each is then an eigenvector times its value."""
     sweeps, rotated = Variable(0), Variable(constant(1, FLAG))
     for _ in while_(lambda: rotated & (sweeps < _MOST_JACOBI_SWEEPS)):
-        sweeps += 1
+        sweeps.set(sweeps + 1)
         rotated.set(0)
         for i in loop(rank):
             for j in loop(i):

@@ -40,11 +40,13 @@ def entry_sum(core: Core, factors: Factors, formula: Formula) -> Array:
     return portable.sum_of_values(_reweighted(core, factors, formula, 0))
 
 
-def least_squares(rhs: Array, normal: Array, weights: Array, unit: Array) -> algebra.Solution:
+def least_squares(
+    rhs: Array, normal: Array, weights: Array, unit: Array, overshoot: algebra.Overshoot | None
+) -> algebra.Solution:
     """See `algebra.least_squares`."""
     rows, rank = rhs.shape
     if rank > update.LARGEST_RANK:
-        return algebra.least_squares(rhs, normal, weights, unit)
+        return algebra.least_squares(rhs, normal, weights, unit, overshoot)
     width = rank + -rank % max(compiler.host().vector_bytes // rhs.dtype.itemsize, 8)
     # Each task has sums of its own, so it must have enough rows to repay adding those up.
     tasks = int(np.clip(rows // max(256, 2**18 // width**2), 1, 64))
@@ -52,7 +54,11 @@ def least_squares(rhs: Array, normal: Array, weights: Array, unit: Array) -> alg
     def empty(*shape: int, dtype: Any = rhs.dtype, open_axes: int = 0) -> Any:
         return Sized(ShapeDtypeStruct(shape, dtype), open_axes)
 
-    solution = algebra.Solution(empty(rank), rhs, empty(rank, rank), empty())
+    # The factor is written over an array that the caller has no more use for.
+    reused, beyond = (
+        (rhs, None) if overshoot is None else (overshoot.columns, (rhs, overshoot.beta))
+    )
+    solution = algebra.Solution(empty(rank), reused, empty(rank, rank), empty())
     scratch = update.Scratch(
         root=empty(width, width),
         work=empty(width, width),
@@ -60,9 +66,12 @@ def least_squares(rhs: Array, normal: Array, weights: Array, unit: Array) -> alg
         stage_count=empty(dtype=np.int32),
         scales=empty(width),
         offsets=empty(width),
+        kept=empty(width),
         sums=empty(tasks, width + 1, width, dtype=np.float64, open_axes=1),
     )
-    return call(update.least_squares, [solution, scratch], [Sized(normal, 0), weights, unit])[0]
+    return call(
+        update.least_squares, [solution, scratch], [Sized(normal, 0), weights, unit, beyond]
+    )[0]
 
 
 def _fuses(formula: Formula, one: Pass, factor: Array) -> bool:

@@ -262,7 +262,7 @@ def loop(start: Number, stop: "Number | None" = None, step: int = 1) -> Iterator
     index, end = Variable(0 if stop is None else start), start if stop is None else stop
     for _ in while_(lambda: index < end):
         yield Value(index.raw)
-        index += step
+        index.set(index + step)
 
 
 def when(flag: Value) -> contextlib.AbstractContextManager[None]:

@@ -1,13 +1,13 @@
 """Dense products, a tile of registers at a time."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, Row, column_tiles, target
-from jaxmttkrp._backends.llvm.language import Number, Value, Variable, loop, minimum, when
+from jaxmttkrp._backends.llvm.language import Value, Variable, loop, minimum, when
 from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
 
 _ROWS_PER_TASK = 192
@@ -19,18 +19,10 @@ def tile_shape(width: int, dtype: Any) -> tuple[int, int]:
     return min(target().registers // 2 // vectors, 8), vectors
 
 
-def tile_product(
-    left: Callable[[Value], Sequence[Value]],
-    right: Callable[[Value], Row],
-    depth: Number,
-    sums: list[Row],
-) -> list[Row]:
-    """Add `left(k)[i] * right(k)` to each `sums[i]`, for k below `depth`."""
-    for k in loop(depth):
-        row = right(k)
-        for total, scalar in zip(sums, left(k), strict=True):
-            total += row * scalar
-    return sums
+def add_outer(sums: Sequence[Row], column: Sequence[Value], row: Row) -> None:
+    """Add an outer product to a tile of sums."""
+    for total, scalar in zip(sums, column, strict=True):
+        total += row * scalar
 
 
 def multiply_dense(out: Buffer, partial: Buffer, matrix: Buffer, factor: Buffer) -> None:
@@ -51,12 +43,13 @@ def multiply_dense(out: Buffer, partial: Buffer, matrix: Buffer, factor: Buffer)
         for top in loop(start, stop, height):
             lines = [minimum(top + i, stop - 1) for i in range(height)]  # the last repeats
             for columns in column_tiles(rank, dtype, vectors):
-                sums = tile_product(
-                    lambda k: [matrix[panel, line, k] for line in lines],
-                    lambda k: factor[panel * width + k, columns],
-                    depth,
-                    [Row.zeros(columns, dtype) for _ in lines],
-                )
+                sums = [Row.zeros(columns, dtype) for _ in lines]
+                for k in loop(depth):
+                    add_outer(
+                        sums,
+                        [matrix[panel, line, k] for line in lines],
+                        factor[panel * width + k, columns],
+                    )
                 for line, total in zip(lines, sums, strict=True):
                     partial[panel, line, columns] = total
 

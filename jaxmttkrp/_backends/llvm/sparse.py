@@ -1,7 +1,7 @@
 """The kernels that visit a pass's nonzeros."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.llvm import formulas
 from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, Row, column_tiles, product, target
-from jaxmttkrp._backends.llvm.language import Value, Variable, loop, minimum, when
+from jaxmttkrp._backends.llvm.language import Value, Variable, loop, minimum, select, when
 from jaxmttkrp._backends.llvm.layout import Fibers, Loose
 from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
 from jaxmttkrp._schedule.layout import Pass
@@ -38,31 +38,23 @@ def mttkrp(
     loose, fibers = _parts(one)
     for task in in_parallel(loose.tasks.shape[0]):
         out.clear(loose.tasks[task, 2], loose.tasks[task, 3])
-        weigh = formula and formulas.compiled(formula)
+        weigh = formulas.compiled(formula) if formula else None
         for block in loop(loose.tasks[task, 0], loose.tasks[task, 1]):
+            row = loose.rows[block]
             for columns in _tiles(out):
-                reader = _Reader(factors, columns, far)
-
-                def add_run(
-                    total: Row, part: Loose | Fibers, ptr: Buffer, run: Value, head: Any
-                ) -> None:
-                    for nonzero in loop(ptr[run], ptr[run + 1]):
-                        rows, value = reader.rows(part.indices, nonzero), part.values[nonzero]
-                        total += rows * (weigh(value, head.dot(rows)) if weigh else value)
-
-                head = formula and factors[mode][
-                    _slice_of(one, block, out), columns
-                ].without_repeats(columns)
-                total = Row.zeros(columns, out.dtype)
-                add_run(total, loose, loose.ptr, block, head)
+                reader, total = _Reader(factors, columns, far, weigh), Row.zeros(columns, out.dtype)
+                head = weigh and _own_row(factors[mode], one, row, columns)
+                reader.add_run(total, loose, loose.ptr, block, head)
                 for segment in _segments(fibers, block):
                     shared, fiber = (
                         reader.rows(fibers.shared, segment),
                         Row.zeros(columns, out.dtype),
                     )
-                    add_run(fiber, fibers, fibers.segment_ptr, segment, head and head * shared)
+                    reader.add_run(
+                        fiber, fibers, fibers.segment_ptr, segment, head and head * shared
+                    )
                     total += fiber * shared
-                _store(out, pieces, loose.rows[block], columns, total)
+                out.unless(row >= out.shape[0], pieces)[_place(out, row), columns] = total
     _add_pieces(out, pieces, loose.heavy)
 
 
@@ -76,7 +68,7 @@ def sample(
         for block in loop(loose.tasks[task, 0], loose.tasks[task, 1]):
             for columns in _tiles(own):
                 reader = _Reader(factors, columns, far)
-                head = own[_slice_of(one, block, own), columns].without_repeats(columns)
+                head = _own_row(own, one, loose.rows[block], columns)
                 for nonzero in loop(loose.ptr[block], loose.ptr[block + 1]):
                     models[0][nonzero] += head.dot(reader.rows(loose.indices, nonzero))
                 for segment in _segments(fibers, block):
@@ -92,7 +84,7 @@ def expand_keys(out: Buffer, indices: Mapping[int, Buffer], factors: Factors) ->
     for start, stop in in_chunks(lambda: out.shape[0], 2048):
         for key in loop(start, stop):
             for columns in _tiles(out):
-                out[key, columns] = _Reader(factors, columns, ()).rows(indices, key)
+                out[key, columns] = _Reader(factors, columns).rows(indices, key)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +93,14 @@ class _Reader:
 
     factors: Factors
     columns: Columns
-    far: tuple[int, ...]
+    far: tuple[int, ...] = ()
+    weigh: Callable[[Value, Value], Value] | None = None
+
+    def add_run(self, total: Row, part: Loose | Fibers, ptr: Buffer, run: Value, head: Any) -> None:
+        """Add the terms of a run of nonzeros. `head` is the product of the rows that they share."""
+        for nonzero in loop(ptr[run], ptr[run + 1]):
+            rows, value = self.rows(part.indices, nonzero), part.values[nonzero]
+            total += rows * (self.weigh(value, head.dot(rows)) if self.weigh else value)
 
     def rows(self, indices: Mapping[int, Buffer], place: Value) -> Row:
         """The product of the rows that the indices name at one place."""
@@ -125,19 +124,17 @@ def _segments(fibers: Fibers | None, block: Value) -> Iterator[Value]:
     return iter(()) if fibers is None else loop(fibers.ptr[block], fibers.ptr[block + 1])
 
 
-def _slice_of(one: Any, block: Value, matrix: Buffer) -> Value:
-    """The row of `matrix` that a block belongs to, even if it is a piece."""
-    row = Variable(one.parts[0].rows[block])
-    with when(row >= matrix.shape[0]):
-        row.set(one.bundle_rows[one.piece_bundles[row - matrix.shape[0]]])
-    return row
+def _own_row(factor: Buffer, one: Any, row: Value, columns: Columns) -> Row:
+    """The row of the output mode's factor that a block belongs to, even if it is a piece."""
+    index = Variable(row)
+    with when(row >= factor.shape[0]):
+        index.set(one.bundle_rows[one.piece_bundles[row - factor.shape[0]]])
+    return factor[index, columns].without_repeats(columns)
 
 
-def _store(out: Buffer, pieces: Buffer, row: Value, columns: Columns, total: Row) -> None:
-    with when(row < out.shape[0]):
-        out[row, columns] = total
-    with when(row >= out.shape[0]):
-        pieces[row - out.shape[0], columns] = total
+def _place(out: Buffer, row: Value) -> Value:
+    """A block's row in the output, or else among the pieces."""
+    return select(row < out.shape[0], row, row - out.shape[0])
 
 
 def _add_pieces(out: Buffer, pieces: Buffer, heavy: Buffer) -> None:

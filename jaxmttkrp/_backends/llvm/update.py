@@ -13,6 +13,7 @@ from jaxmttkrp._backends.llvm.buffers import Buffer, Row, column_tiles
 from jaxmttkrp._backends.llvm.inverse import inverse_root
 from jaxmttkrp._backends.llvm.language import (
     FLAG,
+    Number,
     Value,
     Variable,
     constant,
@@ -25,7 +26,7 @@ from jaxmttkrp._backends.llvm.language import (
     when,
     while_,
 )
-from jaxmttkrp._backends.llvm.matmul import tile_product, tile_shape
+from jaxmttkrp._backends.llvm.matmul import add_outer, tile_shape
 from jaxmttkrp._backends.llvm.threads import in_parallel
 
 # Above this rank a tile of rows would not fit on the stack.
@@ -44,24 +45,35 @@ class Scratch(NamedTuple):
     stage_count: Buffer  # (1,)
     scales: Buffer  # (width,): before that, it multiplies each column by its scale
     offsets: Buffer  # (width,): and adds its offset
+    kept: Buffer  # (width,): afterwards, it adds the old factor's columns times these
     sums: Buffer  # (tasks, width + 1, width), float64: Gram matrices above inner products
 
 
 def least_squares(
-    solution: tuple[Buffer, ...], scratch: Scratch, normal: Buffer, guesses: Buffer, unit: Buffer
+    solution: tuple[Buffer, ...],
+    scratch: Scratch,
+    normal: Buffer,
+    guesses: Buffer,
+    unit: Buffer,
+    beyond: tuple[Buffer, Buffer] | None,
 ) -> None:
-    """See `algebra.least_squares`. The solution's columns hold the right-hand side at first."""
+    """See `algebra.least_squares`.
+
+    The solution's columns hold the right-hand side at first. To overshoot they hold the old factor,
+    and `beyond` is the right-hand side and beta.
+    """
     weights, factor, gram, inner = solution
-    rank = factor.shape[1]
+    rank, beta = factor.shape[1], beyond[1][0] if beyond else 0
     for r in loop(rank):
         weights[r] = minimum(maximum(abs(guesses[r]), 1 / HEADROOM), HEADROOM)
-    _prepare_stages(scratch, normal, weights)
+    _prepare_stages(scratch, normal, weights, 1 + beta)
     for r in loop(rank):
         scratch.scales[r], scratch.offsets[r] = 1 / unit[0], 0
+        scratch.kept[r] = guesses[r] / weights[r] * -beta
 
     passes, again = Variable(0), Variable(constant(1, FLAG))
     for _ in while_(lambda: again):
-        _transform(factor, scratch)
+        _transform(factor, scratch, beyond[0] if beyond else None)
         _add_tasks(scratch.sums)
         with when(passes.equals(0)):
             product = Variable(0, type_of(np.float64))
@@ -79,7 +91,7 @@ def least_squares(
             _prepare_rescaling(scratch, weights, gram, factor.shape[0], amplify=passes.equals(1))
 
 
-def _prepare_stages(scratch: Scratch, normal: Buffer, weights: Buffer) -> None:
+def _prepare_stages(scratch: Scratch, normal: Buffer, weights: Buffer, gain: Number) -> None:
     """Split the inverse, over the weights, into two matrices; or one, where that is as exact."""
     root, work, stages, stage_count, scales, *_ = scratch
     rank = normal.shape[0]
@@ -88,7 +100,7 @@ def _prepare_stages(scratch: Scratch, normal: Buffer, weights: Buffer) -> None:
     benign = inverse_root(root, work, normal, scales)
     stages.clear()
     for r in loop(rank):
-        over_weight = 1 / weights[r]
+        over_weight = gain / weights[r]
         for k in loop(rank):
             stages[0, r, k] = entry = root[k, r] * scales[r]
             stages[1, k, r] = entry * over_weight
@@ -96,11 +108,10 @@ def _prepare_stages(scratch: Scratch, normal: Buffer, weights: Buffer) -> None:
     with when(benign):
         for r in loop(rank):
             for columns in column_tiles(work.shape[1], work.dtype, 4):
-                sums = [Row.zeros(columns, work.dtype)]
-                tile_product(
-                    lambda k: [stages[0, r, k]], lambda k: stages[1, k, columns], rank, sums
-                )
-                work[0, columns] = sums[0]
+                total = Row.zeros(columns, work.dtype)
+                for k in loop(rank):
+                    total += stages[1, k, columns] * stages[0, r, k]
+                work[0, columns] = total
             for columns in column_tiles(work.shape[1], work.dtype, 4):
                 stages[0, r, columns] = work[0, columns]
 
@@ -110,6 +121,7 @@ def _prepare_rescaling(
 ) -> None:
     """Make the next pass scale each column to length 1, and make a zero column constant."""
     scratch.stage_count[0] = 0
+    scratch.kept.clear()
     for r in loop(gram.shape[0]):
         alive = gram[r, r] > float(np.finfo(gram.dtype).tiny)
         fallback = select(amplify, constant(1 / _AMPLIFIER, type_of(gram.dtype)), 0)
@@ -119,57 +131,75 @@ def _prepare_rescaling(
         scratch.offsets[r] = select(norm > 0, 0, 1 / intrinsic("sqrt", rows.to(gram.dtype)))
 
 
-def _transform(factor: Buffer, scratch: Scratch) -> None:
+def _transform(factor: Buffer, scratch: Scratch, rhs: Buffer | None) -> None:
     """A pass over the rows, a tile at a time, which stays in the nearest cache for all its uses."""
-    rank, width, dtype, sums = factor.shape[1], scratch.work.shape[1], factor.dtype, scratch.sums
-    height, vectors = tile_shape(width, dtype)
+    rank, width, sums = factor.shape[1], scratch.work.shape[1], scratch.sums
     tile_rows = 64 if width <= 128 else 16
-    # The rows as they are read, and after each stage.
-    tiles = Buffer.on_stack(dtype, 3, tile_rows, width)
+    tiles = Buffer.on_stack(factor.dtype, 3, tile_rows, width)  # as read, and after each stage
 
     for task in in_parallel(sums.shape[0]):
         start, stop = (factor.shape[0] * part // sums.shape[0] for part in (task, task + 1))
-        stage_count = scratch.stage_count[0]
+        last = scratch.stage_count[0]
         sums.clear(task, task + 1)
         tiles.clear(0, 1)
         for top in loop(start, stop, tile_rows):
             count = minimum(stop - top, tile_rows)
-            for columns in column_tiles(rank, dtype, 4):
+            source = factor if rhs is None else rhs.unless(last.equals(0), factor)
+            for columns in column_tiles(rank, factor.dtype, 4):
                 scales, offsets = scratch.scales[columns], scratch.offsets[columns]
                 for i in loop(count):
-                    tiles[0, i, columns] = factor[top + i, columns] * scales + offsets
-
-            for stage in loop(stage_count):
-                for i in loop(0, count, height):
-                    for columns in column_tiles(width, dtype, vectors):
-                        rows = tile_product(
-                            lambda k: [tiles[stage, i + j, k] for j in range(height)],
-                            lambda k: scratch.stages[stage, k, columns],
-                            rank,
-                            [Row.zeros(columns, dtype) for _ in range(height)],
-                        )
-                        for j, row in enumerate(rows):
-                            tiles[stage + 1, i + j, columns] = row
-
-            for columns in column_tiles(rank, dtype, 4):
+                    tiles[0, i, columns] = source[top + i, columns] * scales + offsets
+            for stage in loop(last):
+                _multiply(tiles, stage, count, scratch.stages, rank)
+            for columns in column_tiles(rank, factor.dtype, 4):
+                kept = scratch.kept[columns]
+                if len(columns.spans) == 1:  # its repeats are of the tile before, and are final
+                    kept = kept.without_repeats(columns)
                 for i in loop(count):
-                    factor[top + i, columns] = tiles[stage_count, i, columns]
-            for columns in column_tiles(width, dtype, vectors):
-                inner = Row.zeros(columns, dtype)
-                for i in loop(count):
-                    inner += tiles[0, i, columns] * tiles[stage_count, i, columns]
-                sums[task, width, columns] += inner.to(np.float64)
-                # The Gram matrix is symmetric, so only tiles that reach its upper half are summed.
-                end = columns.first + sum(span[1] for span in columns.spans)
-                for r in loop(0, minimum(constant(rank), end), min(height, width)):
-                    rows = tile_product(
-                        lambda i: [tiles[stage_count, i, r + j] for j in range(min(height, width))],
-                        lambda i: tiles[stage_count, i, columns],
-                        count,
-                        [Row.zeros(columns, dtype) for _ in range(min(height, width))],
-                    )
-                    for j, row in enumerate(rows):
-                        sums[task, r + j, columns] += row.to(np.float64)
+                    row = tiles[last, i, columns]
+                    if rhs is not None:
+                        row = row + factor[top + i, columns] * kept
+                        tiles[last, i, columns] = row
+                    factor[top + i, columns] = row
+            _add_products(sums, task, tiles, last, count, rank)
+
+
+def _multiply(tiles: Buffer, stage: Value, count: Value, stages: Buffer, rank: int) -> None:
+    """Multiply a stage's tile by its matrix, into the next stage's tile."""
+    height, vectors = tile_shape(tiles.shape[2], tiles.dtype)
+    for top in loop(0, count, height):
+        for columns in column_tiles(tiles.shape[2], tiles.dtype, vectors):
+            rows = [Row.zeros(columns, tiles.dtype) for _ in range(height)]
+            for k in loop(rank):
+                add_outer(
+                    rows,
+                    [tiles[stage, top + i, k] for i in range(height)],
+                    stages[stage, k, columns],
+                )
+            for i, row in enumerate(rows):
+                tiles[stage + 1, top + i, columns] = row
+
+
+def _add_products(
+    sums: Buffer, task: Value, tiles: Buffer, last: Value, count: Value, rank: int
+) -> None:
+    """Add the last tile's Gram matrix to a task's sums, and its inner products with the first."""
+    width = tiles.shape[2]
+    height, vectors = tile_shape(width, tiles.dtype)
+    for columns in column_tiles(width, tiles.dtype, vectors):
+        inner = Row.zeros(columns, tiles.dtype)
+        for i in loop(count):
+            inner += tiles[0, i, columns] * tiles[last, i, columns]
+        sums[task, width, columns] += inner.to(np.float64)
+        # The Gram matrix is symmetric, so only tiles that reach its upper half are summed.
+        for top in loop(0, minimum(constant(rank), columns.end), height):
+            rows = [Row.zeros(columns, tiles.dtype) for _ in range(height)]
+            for i in loop(count):
+                add_outer(
+                    rows, [tiles[last, i, top + r] for r in range(height)], tiles[last, i, columns]
+                )
+            for r, row in enumerate(rows):
+                sums[task, top + r, columns] += row.to(np.float64)
 
 
 def _add_tasks(sums: Buffer) -> None:
