@@ -248,14 +248,18 @@ class Buffer:
             zero, volatile = constant(0, BYTE), constant(0, language.FLAG)
             call("llvm.memset.p0.i64", VOID, address, zero, count * self.dtype.itemsize, volatile)
 
-    def prefetch(self, row: Value, columns: Columns) -> None:
-        """Ask for the cache lines of a row. It is only a hint, so it may miss the array."""
+    def prefetch(self, offset: Number) -> None:
+        """Ask for an element's cache line. It is only a hint, so it may miss the array."""
+        read, keep, data = (constant(flag, INT32) for flag in (0, 3, 1))
+        call("llvm.prefetch.p0", VOID, self.address(offset), read, keep, data)
+
+    def prefetch_row(self, row: Value, columns: Columns) -> None:
+        """Ask for all the cache lines of a row."""
         start, (skip, width, _) = self._offset([row, columns.first]), columns.spans[-1]
         per_line, end = CACHE_LINE // self.dtype.itemsize, skip + width
         straddles = self.shape[-1] % per_line and per_line % self.shape[-1]
         for offset in [*range(0, end, per_line), *([end - 1] if straddles else [])]:
-            read, keep, data = (constant(flag, INT32) for flag in (0, 3, 1))
-            call("llvm.prefetch.p0", VOID, self.address(start + offset), read, keep, data)
+            self.prefetch(start + offset)
 
     def address(self, offset: Number, count: "Number | None" = None) -> Value:
         """The address of an element, from which `count` elements will be read or written."""

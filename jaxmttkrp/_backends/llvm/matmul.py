@@ -45,6 +45,8 @@ def multiply_dense(out: Buffer, partial: Buffer, matrix: Buffer, factor: Buffer)
             for columns in column_tiles(rank, dtype, vectors):
                 sums = [Row.zeros(columns, dtype) for _ in lines]
                 for k in loop(depth):
+                    # The next tile's rows follow these in memory.
+                    matrix.prefetch((panel * rows + top + height) * width + k * height)
                     add_outer(
                         sums,
                         [matrix[panel, line, k] for line in lines],

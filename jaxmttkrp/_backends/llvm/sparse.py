@@ -107,7 +107,7 @@ class _Reader:
         for mode, index in indices.items():
             if mode in self.far:
                 later = index[minimum(place + _AHEAD, index.shape[0] - 1)]
-                self.factors[mode].prefetch(later, self.columns)
+                self.factors[mode].prefetch_row(later, self.columns)
         return product(self.factors[m][index[place], self.columns] for m, index in indices.items())
 
 

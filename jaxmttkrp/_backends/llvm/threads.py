@@ -1,6 +1,7 @@
 """Loops whose iterations are shared between the threads of XLA's pool.
 
-Threads take tasks from an atomic counter. The caller works too, and then waits for the tasks, never
+Each thread starts on its own range of the tasks, so that it meets the same rows in one kernel after
+another, and then helps with the others' ranges. The caller works too, and waits for the tasks, never
 for the threads: a helper that is queued behind other work may start only after the call is over.
 So the job is on the heap, and whoever leaves it last frees it.
 """
@@ -11,6 +12,7 @@ from llvmlite import ir
 
 from jaxmttkrp._backends.llvm import ffi
 from jaxmttkrp._backends.llvm.language import (
+    BYTE,
     INT,
     INT32,
     NULL,
@@ -19,8 +21,10 @@ from jaxmttkrp._backends.llvm.language import (
     Number,
     Value,
     Variable,
+    as_type,
     builder,
     call,
+    constant,
     function,
     loop,
     minimum,
@@ -33,10 +37,13 @@ _JOB: dict[str, ir.Type | str] = {
     "task": POINTER,
     "frame": POINTER,
     "count": INT,
-    "taken": INT,
+    "workers": INT,
+    "arrived": INT,
     "done": INT,
     "owners": INT,
 }
+# Each worker's counter of tasks follows the job at this distance, on cache lines of its own.
+_STRIDE = 128
 # How often the caller looks for the last tasks to end before it lets other threads have its core.
 _SPINS = 50_000
 
@@ -64,7 +71,7 @@ def write_runtime(module: ir.Module) -> None:
     """Write the function `RUN_TASKS`, which all kernels share."""
     with function(module, "help", VOID, POINTER) as helper:
         job = ffi.Structure(_JOB, Value(helper.args[0]))
-        _work(job)
+        _work(job, _add(job.address("arrived"), 1))
         _leave(job)
 
     with function(module, RUN_TASKS, VOID, POINTER, POINTER, INT) as run:
@@ -72,20 +79,24 @@ def write_runtime(module: ir.Module) -> None:
         threads, memory = Variable(1), Variable(NULL)
         with when(count > 1):
             ffi.succeeds(frame(), "ThreadPool_NumThreads", num_threads=threads.address)
-        with when(threads > 1):
-            memory.set(call("malloc", POINTER, ffi.size_of(_JOB)))
+        workers = minimum(threads, count)
+        with when(workers > 1):
+            memory.set(call("malloc", POINTER, (workers + 2) * _STRIDE))
         with when(memory.equals(NULL)):
             for number in loop(count):
                 call(task, VOID, frame(), number)
             builder().ret_void()
 
-        job, owners = ffi.Structure(_JOB, memory), minimum(threads, count)
-        job.set(task=task, frame=frame(), count=count, taken=0, done=0, owners=owners)
-        for _ in loop(owners - 1):
+        job = ffi.Structure(_JOB, memory)
+        job.set(task=task, frame=frame(), count=count)
+        job.set(workers=workers, arrived=1, done=0, owners=workers)
+        for worker in loop(workers):
+            builder().store((count * worker // workers).raw, _counter(job, worker).raw)
+        for _ in loop(workers - 1):
             queued = ffi.succeeds(frame(), "ThreadPool_Schedule", task=Value(helper), data=memory)
             with when(~queued):
                 _leave(job)
-        _work(job)
+        _work(job, constant(0))
         spins, done = Variable(0), job.address("done").raw
         for _ in while_(lambda: Value(builder().load_atomic(done, "acquire", 8, typ=INT)) < count):
             spins += 1
@@ -94,19 +105,29 @@ def write_runtime(module: ir.Module) -> None:
         _leave(job)
 
 
-def _work(job: ffi.Structure) -> None:
-    number = Variable(_add(job, "taken", 1))
-    for _ in while_(lambda: number < job.get("count")):
-        call(job.get("task"), VOID, job.get("frame"), number)
-        _add(job, "done", 1)
-        number.set(_add(job, "taken", 1))
+def _work(job: ffi.Structure, worker: Value) -> None:
+    task, call_frame, count, workers = map(job.get, ("task", "frame", "count", "workers"))
+    finished = Variable(0)
+    for turn in loop(workers):
+        owner = (worker + turn) % workers
+        counter, end = _counter(job, owner), count * (owner + 1) // workers
+        number = Variable(_add(counter, 1))
+        for _ in while_(lambda: number < end):  # noqa: B023
+            call(task, VOID, call_frame, number)
+            finished += 1
+            number.set(_add(counter, 1))
+    _add(job.address("done"), finished)
+
+
+def _counter(job: ffi.Structure, worker: Value) -> Value:
+    return Value(builder().gep(job.pointer.raw, [((worker + 1) * _STRIDE).raw], source_etype=BYTE))
 
 
 def _leave(job: ffi.Structure) -> None:
-    with when(_add(job, "owners", -1).equals(1)):
+    with when(_add(job.address("owners"), -1).equals(1)):
         call("free", VOID, job.pointer)
 
 
-def _add(job: ffi.Structure, name: str, amount: int) -> Value:
+def _add(counter: Value, amount: Number) -> Value:
     """Add to a counter atomically, and give what it held."""
-    return Value(builder().atomic_rmw("add", job.address(name).raw, INT(amount), "acq_rel"))
+    return Value(builder().atomic_rmw("add", counter.raw, as_type(amount, INT), "acq_rel"))
