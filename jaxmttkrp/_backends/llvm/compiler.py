@@ -106,14 +106,13 @@ def source(kernel: Kernel, target: Target) -> str:
 
 
 def machine_code(text: str, target: Target) -> bytes:
-    """An object file. The vectors are explicit, so LLVM need only tidy up."""
+    """An object file. Vectors and loops are explicit, so one pass will do: variables to registers."""
     machine, module = _machine(target), binding.parse_assembly(text)
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()
-    tuning = binding.create_pipeline_tuning_options(speed_level=1)
-    tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
-    passes = binding.create_pass_builder(machine, tuning)
-    passes.getModulePassManager().run(module, passes)
+    passes = binding.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.run(module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options()))
     return machine.emit_object(module)
 
 
@@ -121,7 +120,7 @@ def _machine(target: Target) -> binding.TargetMachine:
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     family = binding.Target.from_triple(target.triple)
-    return family.create_target_machine(target.cpu, target.features, opt=2, jit=True)
+    return family.create_target_machine(target.cpu, target.features, opt=1, jit=True)
 
 
 def _load(text: str, target: Target, name: str) -> int:

@@ -44,7 +44,6 @@ def function(
     """Write a function. Unless the block returns something, it returns nothing or zero."""
     made = ir.Function(module, ir.FunctionType(result, args), module.get_unique_name(name))
     made.attributes.add("nounwind")
-    made.attributes.add("noinline")  # a copy would only be compiled twice
     entry, body = (ir.IRBuilder(made.append_basic_block()) for _ in range(2))
     token = _current.set(_Function(entry, body, {}))
     try:

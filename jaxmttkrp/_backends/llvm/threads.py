@@ -1,7 +1,7 @@
 """Loops whose iterations are shared between the threads of XLA's pool.
 
 Each thread starts on its own range of the tasks, so that it meets the same rows in one kernel after
-another, and then helps with the others' ranges. The caller works too, and waits for the tasks, never
+another, and then helps with the other ranges. The caller works too, and waits for the tasks, never
 for the threads: a helper that is queued behind other work may start only after the call is over.
 So the job is on the heap, and whoever leaves it last frees it.
 """
