@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxmttkrp._backends import backend_named
+from jaxmttkrp._backends.protocol import Backend
 from jaxmttkrp._distributed.placement import Placement
-from jaxmttkrp._formats.csf import build_csf, fiber_counts, mode_order
+from jaxmttkrp._formats.csf import fiber_counts
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._schedule.costs import Costs
 from jaxmttkrp._schedule.layout import Core, Keys, Pass, Schedule, scaled_norm
@@ -30,6 +31,10 @@ class Builder:
     dtype: np.dtype
     costs: Costs
     placement: Placement
+
+    @property
+    def _kernels(self) -> Backend:
+        return backend_named(self.backend)
 
     def schedule(
         self,
@@ -118,10 +123,12 @@ class Builder:
         shape = shards[0].shape
         slots = [self._slots(shard, variable) for shard in shards]
         if dense:
-            pack = backend_named(self.backend).pack_dense
+            pack = self._kernels.pack_dense
             passes = [self._whole([pack(shard, mode) for shard in slots]) for mode in (0, 1)]
         else:
-            passes = self._passes(slots, [mode_order(m, shape, fibers) for m in range(len(shape))])
+            nnz = int(self.placement.largest([len(shard.values) for shard in shards]))
+            orders = [self._kernels.mode_order(m, shape, fibers, nnz) for m in range(len(shape))]
+            passes = self._passes(slots, orders)
         core = self._assembled(passes, shape)
         if not variable:
             return core
@@ -146,6 +153,8 @@ class Builder:
 
     def _passes(self, shards: Sequence[Entries], orders: Sequence[tuple[int, ...]]) -> list[Pass]:
         """A pass for each order of the modes. One is sorted while the one before is packed."""
-        forests = map_ahead(lambda modes: [build_csf(shard, modes) for shard in shards], orders)
-        pack, settings = backend_named(self.backend).pack, (self.format, self.costs, self.placement)
+        forests = map_ahead(
+            lambda modes: [self._kernels.tree(shard, modes) for shard in shards], orders
+        )
+        pack, settings = self._kernels.pack, (self.format, self.costs, self.placement)
         return [self.placement.place(pack(next(forests), *settings)) for _ in orders]

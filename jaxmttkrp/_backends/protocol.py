@@ -13,7 +13,7 @@ from jaxmttkrp._backends import algebra, portable
 from jaxmttkrp._backends.formula import EntryFunction
 from jaxmttkrp._backends.hals import hals
 from jaxmttkrp._distributed.placement import Placement
-from jaxmttkrp._formats.csf import Csf
+from jaxmttkrp._formats.csf import Csf, build_csf, mode_order
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._schedule.costs import Costs
 from jaxmttkrp._schedule.layout import Core, Dense, Factors, Pass
@@ -68,6 +68,16 @@ class Backend(abc.ABC):
     def compiler_options(self, costs: Costs) -> dict[str, int]:
         """XLA options for an outermost `jit` that runs its kernels."""
         return {}
+
+    def mode_order(
+        self, mode: int, shape: Sequence[int], fibers: np.ndarray, nnz: int
+    ) -> tuple[int, ...]:
+        """The levels of a mode's tree, given the `fibers` that each mode would make as the leaf."""
+        return mode_order(mode, shape, fibers)
+
+    def tree(self, entries: Entries, modes: tuple[int, ...]) -> Csf:
+        """A shard's tree, with its levels in this order."""
+        return build_csf(entries, modes)
 
     @abc.abstractmethod
     def pack(

@@ -6,12 +6,14 @@ something that XLA calls; `sparse`, `matmul` and `update` are the kernels, which
 
 import dataclasses
 import functools
+import importlib
 import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxmttkrp._backends import algebra, portable
 from jaxmttkrp._backends.formula import EntryFunction
@@ -31,6 +33,7 @@ from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.libraries import require
 
 COSTS = KernelCosts()
+_MANY_NONZEROS = 1 << 17
 
 
 class Llvm(Backend):
@@ -45,6 +48,20 @@ class Llvm(Backend):
 
     def costs(self, platform: str) -> Costs:
         return COSTS
+
+    def mode_order(
+        self, mode: int, shape: Sequence[int], fibers: np.ndarray, nnz: int
+    ) -> tuple[int, ...]:
+        # Where nearly all fibers are one nonzero, any order runs alike, and this one sorts fastest.
+        if np.delete(fibers, mode).min() > 0.8 * nnz >= _MANY_NONZEROS:
+            return (mode, *(m for m in range(len(shape)) if m != mode))
+        return super().mode_order(mode, shape, fibers, nnz)
+
+    def tree(self, entries: Entries, modes: tuple[int, ...]) -> Csf:
+        # Counting takes a table of a mode's length, and a kernel that must repay its compiling.
+        if len(entries.values) >= max(_MANY_NONZEROS, *(entries.shape[m] for m in modes[:-1])):
+            entries = _module("sorting").sorted_by(entries, modes[:-1])
+        return super().tree(entries, modes)
 
     def pack(
         self, trees: Sequence[Csf], format: Format, costs: Any, placement: Placement
@@ -71,7 +88,7 @@ class Llvm(Backend):
     ) -> Array:
         other = factors[mode - 1]
         return _generated(
-            functools.partial(_kernels().mttkrp, mode=mode),
+            functools.partial(_module("kernels").mttkrp, mode=mode),
             lambda core, factors, function: portable.mttkrp(core, factors, mode, function),
             (core, list(factors), function),
             jax.ShapeDtypeStruct((core.shape[mode], other.shape[1]), other.dtype),
@@ -80,21 +97,19 @@ class Llvm(Backend):
     def entry_sum(self, core: Core, factors: Factors, function: EntryFunction) -> Array:
         total = jax.ShapeDtypeStruct((), factors[0].dtype)
         return _generated(
-            _kernels().entry_sum, portable.entry_sum, (core, factors, function), total
+            _module("kernels").entry_sum, portable.entry_sum, (core, factors, function), total
         )
 
     def least_squares(self, costs: Costs, *args: Any) -> algebra.Solution:
         rhs, normal, weights, unit, _ = args
         like = algebra.Solution(weights, rhs, normal, unit)
-        return _generated(_kernels().least_squares, algebra.least_squares, args, like)
+        return _generated(_module("kernels").least_squares, algebra.least_squares, args, like)
 
 
-def _kernels() -> Any:
+def _module(name: str) -> Any:
     """Imported late, so that the table of back ends can be read without llvmlite."""
     require("llvmlite.binding", "the llvm back end", "llvmlite")
-    from jaxmttkrp._backends.llvm import kernels
-
-    return kernels
+    return importlib.import_module(f"{__name__}.{name}")
 
 
 def _generated(fast: Callable[..., Any], plain: Callable[..., Any], args: Any, like: Any) -> Any:

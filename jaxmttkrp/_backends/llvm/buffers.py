@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from jaxmttkrp._backends.llvm import ffi, language
+from jaxmttkrp._backends.llvm import language
 from jaxmttkrp._backends.llvm.language import (
     BYTE,
     INT,
@@ -30,7 +30,6 @@ from jaxmttkrp._backends.llvm.language import (
     type_of,
     when,
 )
-from jaxmttkrp._backends.llvm.threads import frame
 
 CACHE_LINE = 64
 
@@ -53,22 +52,24 @@ class Module(ir.Module):
     def __init__(self, target: Target) -> None:
         super().__init__()
         self.target = target
-        if target.checked:
-            self._strayed = self._global("strayed", BYTE(0))
-            text = bytearray(b"a kernel read or wrote out of bounds\0")
-            self._message = self._global("message", ir.ArrayType(BYTE, len(text))(text))
+        self._strayed = self._global("strayed", BYTE(0))
+
+    def text(self, text: str) -> Value:
+        """The address of a C string."""
+        data = bytearray(text.encode() + b"\0")
+        return self._global("text", ir.ArrayType(BYTE, len(data))(data))
 
     def stray(self) -> None:
         """Write what a checked kernel does in place of an access out of bounds."""
         builder().store(BYTE(1), self._strayed.raw)
         builder().ret_void()
 
-    def return_if_strayed(self) -> None:
-        """Write the end of a checked kernel, which reports what its tasks have found."""
-        with when(Value(builder().load(self._strayed.raw)) > 0):
-            builder().store(BYTE(0), self._strayed.raw)
-            code = ffi.CONSTANTS["XLA_FFI_Error_Code_OUT_OF_RANGE"]
-            builder().ret(ffi.invoke(frame(), "Error_Create", message=self._message, errc=code).raw)
+    def if_strayed(self) -> Iterator[None]:
+        """A block for `for _ in …` that runs once after a stray access. Unchecked code has none."""
+        if self.target.checked:
+            with when(Value(builder().load(self._strayed.raw)) > 0):
+                builder().store(BYTE(0), self._strayed.raw)
+                yield
 
     def _global(self, name: str, first: ir.Constant) -> Value:
         variable = ir.GlobalVariable(self, first.type, name)

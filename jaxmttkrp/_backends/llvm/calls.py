@@ -29,7 +29,7 @@ def call(
     A result that is a `ShapeDtypeStruct` starts undefined. One that is an array starts as that
     array, and takes its memory if nothing else needs it.
     """
-    leaves, tree = jax.tree.flatten((list(results), list(args)))
+    leaves, tree = jax.tree.flatten([*results, *args])
     sized = [leaf if isinstance(leaf, Sized) else Sized(leaf, 1) for leaf in leaves]
     arrays, count = [leaf.array for leaf in sized], len(jax.tree.leaves(results))
     operands = tuple(_operand(leaf) for leaf in sized)
@@ -38,9 +38,18 @@ def call(
     started = [i for i in range(count) if not isinstance(arrays[i], jax.ShapeDtypeStruct)]
     aliases = {len(arrays) - count + place: i for place, i in enumerate(started)}
     shapes = [_in_words(array) for array in arrays[:count]]
-    run = jax.ffi.ffi_call(compiler.register(kernel), shapes, input_output_aliases=aliases)
+    run = jax.ffi.ffi_call(compiler.handler_name(kernel), shapes, input_output_aliases=aliases)
     made = run(*arrays[count:], *(arrays[i] for i in started))
     return jax.tree.unflatten(jax.tree.structure(list(results)), made)
+
+
+def call_on_host(write: Callable[..., None], *args: Any) -> None:
+    """Run a kernel that has no parallel loop on contiguous NumPy vectors, which it may change."""
+    arrays, tree = jax.tree.flatten(args)
+    operands = tuple(_operand(Sized(array, 1)) for array in arrays)
+    run = compiler.host_function(compiler.Kernel(write, tree, (), operands, ()))
+    if run(np.array([(a.ctypes.data, len(a)) for a in arrays], np.uint64).tobytes()):
+        raise IndexError("a kernel read or wrote out of bounds")
 
 
 def _operand(leaf: Sized) -> compiler.Operand:

@@ -69,19 +69,23 @@ def host() -> Target:
     return describe(binding.get_process_triple(), binding.get_host_cpu_name(), features)
 
 
-def register(kernel: Kernel) -> str:
+def handler_name(kernel: Kernel) -> str:
     """Compile a kernel for this machine, once, and give the name by which XLA knows it."""
     with _lock:
-        return _register(kernel, host())
+        return _register(_cached_source(kernel, host()), host())
+
+
+def host_function(kernel: Kernel) -> Callable[[bytes], int]:
+    """The same as a function of a table that has each vector's address and length.
+
+    The function releases the interpreter's lock. It gives 1 if a checked kernel strayed.
+    """
+    with _lock:
+        return _host_function(kernel, host())
 
 
 @functools.cache
-def _register(kernel: Kernel, target: Target) -> str:
-    return _register_source(source(kernel, target), target)
-
-
-@functools.cache
-def _register_source(text: str, target: Target) -> str:
+def _register(text: str, target: Target) -> str:
     # JAX's compilation cache keeps the name, so that must say what the code does.
     name = f"jaxmttkrp_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
     _load_runtime()
@@ -90,29 +94,60 @@ def _register_source(text: str, target: Target) -> str:
     return name
 
 
+@functools.cache
+def _host_function(kernel: Kernel, target: Target) -> Callable[[bytes], int]:
+    def locate(index: int) -> tuple[Value, list[Any]]:
+        table = threads.frame()
+        return ffi.element(table, 2 * index, POINTER), [ffi.element(table, 2 * index + 1, INT)]
+
+    module, operands = Module(target), enumerate(kernel.arguments)
+    body = _body(
+        module, kernel, [Buffer(o.dtype, functools.partial(locate, i)) for i, o in operands]
+    )
+    with function(module, _HANDLER, INT, POINTER):
+        call(body, VOID, threads.frame())
+        for _ in module.if_strayed():
+            builder().ret(INT(1))
+    return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)(_load(str(module), target, _HANDLER))
+
+
 def source(kernel: Kernel, target: Target) -> str:
     """The LLVM IR of a kernel, as a handler of XLA's foreign function interface."""
     module = Module(target)
-    with function(module, "kernel", VOID, POINTER) as body:
-        buffers = [*_buffers("rets", kernel.results), *_buffers("args", kernel.arguments)]
-        results, arguments = jax.tree.unflatten(kernel.tree, buffers)
-        kernel.write(*results, *arguments, **dict(kernel.options))
+    body = _body(
+        module, kernel, _buffers("rets", kernel.results) + _buffers("args", kernel.arguments)
+    )
     with function(module, _HANDLER, POINTER, POINTER):
         _return_unless_executing()
-        call(Value(body), VOID, threads.frame())
-        if target.checked:
-            module.return_if_strayed()
+        call(body, VOID, threads.frame())
+        for _ in module.if_strayed():
+            message = module.text("a kernel read or wrote out of bounds")
+            code = ffi.CONSTANTS["XLA_FFI_Error_Code_OUT_OF_RANGE"]
+            builder().ret(
+                ffi.invoke(threads.frame(), "Error_Create", message=message, errc=code).raw
+            )
     return str(module)
 
 
+_cached_source = functools.cache(source)
+
+
+def _body(module: Module, kernel: Kernel, buffers: Sequence[Buffer]) -> Value:
+    with function(module, "kernel", VOID, POINTER) as body:
+        kernel.write(*jax.tree.unflatten(kernel.tree, buffers), **dict(kernel.options))
+    return Value(body)
+
+
 def machine_code(text: str, target: Target) -> bytes:
-    """An object file. Vectors and loops are explicit, so one pass will do: variables to registers."""
+    """An object file. Vectors and loops are explicit, so only variables need an LLVM pass."""
     machine, module = _machine(target), binding.parse_assembly(text)
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()
     passes = binding.create_new_module_pass_manager()
     passes.add_sroa_pass()
-    passes.run(module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options()))
+    passes.run(
+        module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options())
+    )
     return machine.emit_object(module)
 
 

@@ -151,8 +151,7 @@ def _partition(starts: np.ndarray, lengths: np.ndarray, count: int) -> tuple[Any
     """What selects the nonzeros outside some runs, and those inside."""
     if lengths.sum() in (0, count):
         return (slice(0), slice(None)) if len(lengths) else (slice(None), slice(0))
-    stretches = np.diff(
-        np.column_stack([starts, starts + lengths]).ravel(), prepend=0, append=count
-    )
+    edges = np.column_stack([starts, starts + lengths]).ravel()
+    stretches = np.diff(edges, prepend=0, append=count)
     inside = np.repeat(np.arange(len(stretches)) & 1 == 1, stretches)
     return ~inside, inside
