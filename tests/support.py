@@ -64,7 +64,7 @@ def build(x, backend="xla", profile=CPU, *, format="hb-csf", variable=False, mer
     placement = Placement(on_host=backend == "numpy")
     dtype = np.dtype(float if placement.on_host else jax.dtypes.canonicalize_dtype(float))
     chosen = Format.checked(format, **({"fiber_threshold": 128, "block_size": 512} | limits))
-    profile = dataclasses.replace(profile, merges=profile.merges and backend == "xla")
+    profile = dataclasses.replace(profile, merges=profile.merges and backend in ("xla", "llvm"))
     builder = Builder(chosen, backend, dtype, profile, placement)
     return builder.schedule(local_shards(x, placement), variable, merge)
 

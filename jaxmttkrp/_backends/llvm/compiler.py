@@ -138,8 +138,8 @@ def _body(module: Module, kernel: Kernel, buffers: Sequence[Buffer]) -> Value:
     return Value(body)
 
 
-def machine_code(text: str, target: Target) -> bytes:
-    """An object file. Vectors and loops are explicit, so only variables need an LLVM pass."""
+def optimised(text: str, target: Target) -> tuple[binding.TargetMachine, binding.ModuleRef]:
+    """A module that is ready to emit. Vectors and loops are explicit, so one pass will do."""
     machine, module = _machine(target), binding.parse_assembly(text)
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()
@@ -148,7 +148,7 @@ def machine_code(text: str, target: Target) -> bytes:
     passes.run(
         module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options())
     )
-    return machine.emit_object(module)
+    return machine, module
 
 
 def _machine(target: Target) -> binding.TargetMachine:
@@ -160,8 +160,8 @@ def _machine(target: Target) -> binding.TargetMachine:
 
 def _load(text: str, target: Target, name: str) -> int:
     """Compile a module, and give the address of one of its functions."""
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine(target))
-    engine.add_object_file(binding.ObjectFileRef.from_data(machine_code(text, target)))
+    machine, module = optimised(text, target)
+    engine = binding.create_mcjit_compiler(module, machine)
     engine.finalize_object()
     address = engine.get_function_address(name)
     engine.detach()  # XLA may call the code until the process ends

@@ -1,0 +1,113 @@
+"""The FFI's structures against jaxlib's header, and the kernels on other processors."""
+
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmttkrp as jm
+from jaxmttkrp._backends.llvm import compiler, ffi
+from jaxmttkrp._backends.llvm.language import INT, INT32, POINTER
+from jaxmttkrp._ops import ops
+from tests.backends.llvm.support import laid_out
+from tests.support import assert_close, on_host, random_factors
+
+HEADER = re.sub("//.*", "", Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text())
+
+
+def declared(name):
+    """The names and LLVM types of a structure's fields in the header."""
+    body = re.search(rf"struct XLA_FFI_{name} {{(.*?)}}", HEADER, re.DOTALL)[1]
+    body = re.sub(r"_XLA_FFI_API_STRUCT_FIELD\((\w+)\)", r"\1* \1", body)
+    for kind, field in re.findall(r"([\w*]+) (\w+);", body):
+        if kind.endswith("*"):
+            yield field, POINTER
+        elif kind in ("size_t", "int64_t"):
+            yield field, INT
+        elif kind == "int" or re.search(rf"(enum {{[^}}]*}}|uint32_t) {kind};", HEADER):
+            yield field, INT32
+        else:
+            yield field, kind.removeprefix("XLA_FFI_")
+
+
+@pytest.mark.parametrize("name", ffi.STRUCTURES)
+def test_a_structure_is_as_the_header_declares_it(name):
+    ours, theirs = list(ffi.STRUCTURES[name].items()), list(declared(name))
+    # A structure that is held in place, or that we allocate, must be whole.
+    in_place = {kind for fields in ffi.STRUCTURES.values() for kind in fields.values()}
+    assert ours == (theirs if name in in_place or name.endswith("_Args") else theirs[: len(ours)])
+
+
+def test_the_constants_and_the_version_are_the_headers():
+    for name, value in ffi.CONSTANTS.items():
+        assert re.search(rf"{name} = {value}\b", HEADER)
+    major, minor = (int(n) for n in re.findall(r"#define XLA_FFI_API_M\w+ (\d+)", HEADER))
+    assert major == ffi.VERSION["major_version"]
+    assert minor >= ffi.VERSION["minor_version"]
+
+
+X86 = "x86_64-unknown-linux-gnu"
+# A processor, and the machine code of a vector multiply-add, or of a multiply where there is none.
+TARGETS = {
+    "sse2": ((X86, "x86-64", "+sse2"), r"mulps.*%xmm"),
+    "avx2": ((X86, "x86-64", "+avx,+avx2,+fma"), r"vfmadd\d+ps.*%ymm"),
+    "avx512": ((X86, "x86-64", "+avx,+avx2,+fma,+avx512f,+avx512vl"), r"vfmadd\d+ps.*%zmm"),
+    "aarch64": (("aarch64-unknown-linux-gnu", "generic", "+neon"), r"fmla\s+v\d+\.4s"),
+}
+
+
+def every_kernel(s, factors):
+    entrywise = ops.reweighted_mttkrp(s, factors, 0, lambda x, m: x - m)
+    total = ops.entry_sum(s, factors, lambda x, m: m * m)
+    normal = factors[2].T @ factors[2] / 100 + np.eye(20, dtype=s.dtype)
+    weights, columns, *_ = ops.least_squares(s, ops.mttkrp(s, factors, 1), normal, normal[0])
+    return entrywise, total, columns * weights[None, :]
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_every_kernel_compiles_for_a_processor_and_runs_if_the_host_can(
+    name, monkeypatch, quick_compiler
+):
+    (triple, cpu, features), multiply = TARGETS[name]
+    target, host = compiler.describe(triple, cpu, features), compiler.host()
+    runs = triple == host.triple and set(features.split(",")) <= set(host.features.split(","))
+    cases, found = [laid_out(layout) for layout in ("hybrid", "dense")], set()
+    real = compiler.handler_name
+
+    def handler_name(kernel):
+        found.add(kernel)
+        return real(kernel) if runs else "never_called"
+
+    monkeypatch.setattr(compiler, "host", lambda: target)
+    monkeypatch.setattr(compiler, "handler_name", handler_name)
+    jax.clear_caches()
+    try:
+        for x, s in cases:
+            factors = random_factors(x.shape, 20)
+            lowered = jax.jit(every_kernel).lower(s, given := [f.astype(s.dtype) for f in factors])
+            if runs:
+                expected = every_kernel(on_host(x), factors)
+                for pair in zip(lowered.compile()(s, given), expected, strict=True):
+                    assert_close(*pair, 1e-4)
+    finally:
+        jax.clear_caches()
+
+    examples = {kernel.write.__name__: kernel for kernel in found}
+    assert examples.keys() >= {"mttkrp", "sample", "expand_keys", "multiply_dense", "least_squares"}
+    for title, kernel in examples.items():
+        machine, module = compiler.optimised(compiler.source(kernel, target), target)
+        assert re.search(multiply, machine.emit_assembly(module)) or title in (
+            "expand_keys",
+            "sample",
+        )
+
+
+def test_a_kernel_serves_every_size_of_a_tensor(monkeypatch):
+    names, real = [], compiler.handler_name
+    monkeypatch.setattr(compiler, "handler_name", lambda k: names.append(real(k)) or names[-1])
+    for length in (5, 11):
+        s = jm.build_schedule(np.eye(length), "coo", "llvm")
+        assert_close(jm.mttkrp(s, [None, np.ones((length, 17))], 0), np.ones((length, 17)))
+    assert names == names[:1] * 2

@@ -1,0 +1,187 @@
+"""Every generated kernel against a dense oracle, in a build that checks each read and write."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+
+import jaxmttkrp as jm
+from jaxmttkrp._backends import llvm
+from jaxmttkrp._backends.algebra import Overshoot
+from jaxmttkrp._backends.formula import Formula
+from jaxmttkrp._backends.llvm import compiler, formulas, kernels, sorting
+from jaxmttkrp._ops import ops
+from jaxmttkrp._tensor.entries import Entries
+from tests.backends.llvm.support import LAYOUTS, UNIT, costs_for, laid_out, normal_equations
+from tests.backends.test_mttkrp import check_every_mode, check_that_corners_spoil_only_themselves
+from tests.support import (
+    assert_close,
+    dense_model,
+    dense_mttkrp,
+    random_factors,
+    random_tensor,
+    to_dense,
+)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def checked(quick_compiler):
+    target = dataclasses.replace(compiler.host(), checked=True)
+    with pytest.MonkeyPatch.context() as patch, jax.default_device(jax.devices("cpu")[0]):
+        patch.setattr(compiler, "host", lambda: target)
+        patch.setattr(kernels, "_NEAR_BYTES", 1000)  # so that some factors are prefetched
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize(("rank", "double"), [(3, False), (10, False), (150, False), (7, True)])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_each_layout_is_right_and_keeps_nan_and_inf_to_their_rows(layout, rank, double):
+    with jax.enable_x64(double):
+        x, s = laid_out(layout, variable=rank == 10)
+        check_every_mode(x, s, rank)
+        check_that_corners_spoil_only_themselves(x, s, rank)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_tensors_formats_and_splitting(seed):
+    rng, order = np.random.default_rng(seed), 2 + seed % 4
+    shape = rng.integers(1, 2 + 40_000 ** (1 / order), order).tolist()
+    x = random_tensor(shape, int(rng.choice([3, 600, 9000])), seed, skew=rng.uniform(1, 4))
+    fiber, block = rng.choice([None, 1, 5, 2**40], 2)
+    format = ("coo", "csf", "b-csf", "hb-csf")[(seed + 1) % 4]
+    s = jm.build_schedule(x, format, "llvm", fiber_threshold=fiber, block_size=block)
+    check_every_mode(x, s, int(rng.choice([1, 2, 9, 33])))
+
+
+def test_an_infinite_factor_entry_stays_infinite_in_a_dense_product(monkeypatch):
+    monkeypatch.setattr(llvm, "COSTS", costs_for("dense"))
+    s = jm.build_schedule(np.array([[0, 2, 1], [3, 0, 1], [-1, 1, 1]]), backend="llvm")
+    result = jm.mttkrp(s, [None, np.array([[np.inf, 1], [1, 1], [1, 1]])], 0)
+    assert result.tolist() == [[3, 3], [np.inf, 4], [-np.inf, 1]]
+
+
+@pytest.mark.parametrize("format", ["hb-csf", "b-csf"])
+def test_empty_shards_on_more_devices_than_cores(format):
+    x = jm.SparseTensor(np.argwhere(np.ones((1, 3, 3))), np.arange(9) ** 2 % 7 + 1, (2, 3, 3))
+    s = jm.build_schedule(x, format, "llvm", block_size=1, mesh=Mesh(jax.devices("cpu"), ("d",)))
+    check_every_mode(x, s)
+
+
+def test_the_check_sees_a_stray_index():
+    x, s = laid_out("hybrid")
+    strayed = jax.tree.map(lambda a: a + np.uint16(1) if a.dtype == np.uint16 else a, s)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="out of bounds"):
+        jm.mttkrp(strayed, random_factors(x.shape, 3), 0)
+    with pytest.raises(IndexError, match="out of bounds"):
+        sorting.sorted_by(Entries([np.array([2, 0], np.uint16)], np.ones(2), (2,)), [0])
+
+
+FUNCTIONS = {
+    "fused": lambda xp, c: lambda x, m: xp.where(x > 0, x / xp.maximum(abs(m), c), c - m**2),
+    "constant": lambda xp, c: lambda x, m: xp.ones_like(x),
+    "two-step": lambda xp, c: lambda x, m: x * xp.exp(-c * m * m),
+}
+
+
+@pytest.mark.parametrize(
+    ("layout", "name", "rank"),
+    [
+        *((layout, "fused", 13) for layout in LAYOUTS),
+        ("hybrid", "fused", 300),
+        ("hybrid", "constant", 1),
+        ("hybrid", "two-step", 5),
+        ("dense", "two-step", 5),
+    ],
+)
+def test_the_entrywise_pass(layout, name, rank):
+    x, s = laid_out(layout)
+    factors = [(f / rank**0.15).astype(np.float32) for f in random_factors(x.shape, rank)]
+
+    def both(s, factors, c):
+        function = FUNCTIONS[name](jnp, c)
+        assert formulas.is_compilable(Formula.of(function, s.dtype), s.dtype) == (
+            name != "two-step"
+        )
+        return ops.reweighted_mttkrp(s, factors, 0, function), ops.entry_sum(s, factors, function)
+
+    model, stored = dense_model(np.ones(rank), factors), to_dense(x, np.ones(x.nnz))
+    weighted = stored * FUNCTIONS[name](np, 0.5)(to_dense(x), model)
+    product, total = jax.jit(both)(s, factors, np.float32(0.5))
+    assert_close(product, dense_mttkrp(weighted, factors, 0))
+    assert abs(total - weighted.sum()) < 1e-6 * abs(weighted).sum()
+
+
+def test_each_rule_of_a_formula_is_jaxs():
+    def function(x, m):
+        flags = ((x < m) & ~(x <= 0)) | ((x >= m) & (m > 1)) | (x == m) | ((x != 1) & (m < -1))
+        extremes = jnp.maximum(x, m) - jnp.minimum(x, -m) * jnp.sqrt(abs(x)) / (jnp.square(x) + 1)
+        slope = jax.grad(lambda m: m * m + m)(jax.lax.stop_gradient(x))
+        return jnp.where(flags, extremes, (x + 3) ** -2 + x**3) + (x > 0).astype(x.dtype) * slope
+
+    names = {step.primitive.name for step in Formula.of(function, np.float32).steps}
+    assert names == set(formulas._RULES)
+    values, models = (a.ravel() for a in np.meshgrid([-2, 0, 1, 1.5], [-2, -0.5, 1, 3, np.nan]))
+    s = jm.build_schedule(jm.SparseTensor([[i, 0] for i in range(20)], values), "coo", "llvm")
+    factors = [models[:, None].astype(np.float32), np.ones((1, 1), np.float32)]
+    result = jax.jit(lambda s, factors: ops.reweighted_mttkrp(s, factors, 0, function))(s, factors)
+    expected = jax.jit(jax.vmap(function))(values.astype(np.float32), factors[0][:, 0])
+    np.testing.assert_allclose(result[:, 0], expected, rtol=1e-6)
+
+
+least_squares = jax.jit(ops.least_squares)
+
+
+@pytest.mark.parametrize(("rank", "double"), [(1, False), (13, False), (140, False), (6, True)])
+def test_the_update_gives_the_least_norm_solution_however_conditioned(rank, double):
+    with jax.enable_x64(double):
+        s = jm.build_schedule(UNIT, backend="llvm")
+        for length, guess in ((40 * rank, 1), (rank + 3, 1e-3), (-(-rank // 2), 0), (1, 1e30)):
+            rhs, normal = normal_equations(5000, rank, length, s.dtype)
+            found = least_squares(s, rhs, normal, np.full(rank, guess, s.dtype))
+            weights, columns, gram, inner = (np.asarray(array, float) for array in found)
+            lengths = np.sqrt(np.diag(normal))
+            inverse = np.linalg.pinv((normal / lengths / lengths[:, None]).astype(float), 1e-6)
+            eps = np.finfo(s.dtype).eps
+            # The inverse is formed up to a norm of eps^-0.4, and loses that many digits.
+            assert_close(columns * weights @ normal, rhs, 4 * eps**0.6)
+            if length != rank + 3:
+                assert_close(columns * weights, rhs / lengths @ inverse / lengths, 4000 * eps)
+            assert_close(gram, columns.T @ columns, 20 * eps)
+            assert_close(inner, np.sum(columns * weights * rhs), 20 * eps)
+            assert np.all(abs(np.log2(np.diag(gram))) <= 2)
+
+
+def test_the_update_scales_tiny_columns_and_makes_zero_ones_constant():
+    s, rhs = jm.build_schedule(UNIT, backend="llvm"), normal_equations(5000, 13, 99, np.float32)[0]
+    rhs[:, 2], rhs[:, 5] = 0, rhs[:, 5] * 1e-25
+    found = least_squares(s, rhs, np.eye(13, dtype=np.float32), np.ones(13, np.float32))
+    weights, columns, gram, _ = map(np.asarray, found)
+    np.testing.assert_allclose(columns * weights, rhs, rtol=1e-6)
+    assert_close(columns[:, 2], np.full(5000, 5000**-0.5))
+    assert_close(gram, columns.astype(float).T @ columns)
+
+
+@pytest.mark.parametrize("rank", [3, 13, 35, 45])
+def test_the_update_overshoots(rank):
+    s, rng = jm.build_schedule(UNIT, backend="llvm"), np.random.default_rng(1)
+    rhs, normal = normal_equations(70, rank, 50 * rank, np.float32)
+    old, weights = (rng.standard_normal(n).astype(np.float32) for n in ((70, rank), rank))
+    found = least_squares(s, rhs, normal, weights, Overshoot(old, np.float32(0.7)))
+    expected = 1.7 * np.linalg.solve(normal.astype(float), rhs.T).T - 0.7 * old * weights
+    assert_close(np.asarray(found.columns) * np.asarray(found.weights), expected, 2e-4)
+    assert_close(found.inner, np.sum(expected * rhs), 1e-4)
+
+
+@pytest.mark.parametrize("modes", [(0, 1), (1, 0), (2,), (2, 1, 0)])
+def test_the_counting_sort_is_stable(modes):
+    x = random_tensor((70_000, 9, 300), 5000)
+    columns = [x.coords[:, 0].astype(np.uint32), *x.coords.T[1:].astype(np.uint16)]
+    found = sorting.sorted_by(Entries(columns, x.values, x.shape), modes)
+    order = np.lexsort(x.coords.T[list(modes[::-1])])
+    np.testing.assert_array_equal(np.transpose(found.columns), x.coords[order])
+    np.testing.assert_array_equal(found.values, x.values[order])
