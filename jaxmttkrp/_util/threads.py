@@ -19,7 +19,10 @@ Result = TypeVar("Result")
 def usable_cores() -> int:
     """The number of threads worth starting."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
+    limit = os.environ.get("PJRT_NPROC", "")  # which `-t` sets, and XLA obeys
+    return max(
+        1, min(cores or 1, int(limit) if limit.isdecimal() else _MOST_THREADS, _MOST_THREADS)
+    )
 
 
 def map_chunks(function: Callable[[slice], Result], count: int, width: int = 1) -> Sequence[Result]:

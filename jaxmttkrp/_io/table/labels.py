@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.columns import Column, is_text
+from jaxmttkrp._io.table.distinct import distinct_cells, recoded
 
 TEXT = pa.large_string()
 MISSING_LABEL = "(missing)"
@@ -23,18 +24,6 @@ class Coded(NamedTuple):
     codes: np.ndarray
     keys: pa.Array
     ordered: bool = False  # whether the keys came in an order that is to be kept
-
-
-def distinct_cells(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
-    """Each row's place among the distinct cells, or -1 for a null; and those cells."""
-    coded = cells.dictionary_encode().combine_chunks()
-    indices = coded.indices.cast(pa.int32())
-    return (indices.fill_null(-1) if indices.null_count else indices).to_numpy(), coded.dictionary
-
-
-def recoded(codes: np.ndarray, new_codes: np.ndarray) -> np.ndarray:
-    """`new_codes[codes]`, where -1 stays -1."""
-    return np.append(new_codes, -1).astype(np.int32).take(codes)
 
 
 def read_labels(column: Column) -> Coded:

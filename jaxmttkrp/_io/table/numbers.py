@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.columns import Column, decoded, is_text
-from jaxmttkrp._io.table.labels import distinct_cells
+from jaxmttkrp._io.table.distinct import distinct_cells
 from jaxmttkrp._io.table.notation import Notation, Reading, Readings
 
 # Only values and times have these. As a label, NA is Namibia or North America.

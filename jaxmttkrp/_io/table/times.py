@@ -8,7 +8,8 @@ import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.columns import Column, decoded, is_text
 from jaxmttkrp._io.table.date_text import DIGITS_DATE, parse_date, parse_rest_of_time
-from jaxmttkrp._io.table.labels import TEXT, distinct_cells
+from jaxmttkrp._io.table.distinct import distinct_cells
+from jaxmttkrp._io.table.labels import TEXT
 from jaxmttkrp._io.table.notation import Notation, Reading, Readings
 from jaxmttkrp._io.table.numbers import try_cast, without_blanks
 from jaxmttkrp._io.table.options import DATE_ORDERS, TIME_NUMBERS

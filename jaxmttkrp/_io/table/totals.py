@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jaxmttkrp._io.table.labels import Coded, distinct_cells, recoded
+from jaxmttkrp._io.table.distinct import distinct_cells, recoded
+from jaxmttkrp._io.table.labels import Coded
 from jaxmttkrp._tensor.entries import Entries, count_distinct
 from jaxmttkrp._util.sorting import lex_sort, run_flags
 from jaxmttkrp._util.threads import map_ahead, take, usable_cores
@@ -90,7 +91,7 @@ class Totals:
             start = sum(map(len, known))
             for (events, _), batch_keys in zip(fresh, own, strict=True):
                 new_codes = codes[start : (start := start + len(batch_keys))]
-                events.columns[mode] = recoded(events.columns[mode], new_codes) + 1
+                events.columns[mode] = recoded(events.columns[mode], new_codes + 1, 0)
             return keys
 
         if fresh:
