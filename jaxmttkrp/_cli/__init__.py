@@ -17,7 +17,10 @@ from jaxmttkrp._cli import interrupts
 
 # Each is a module here with `add_arguments(parser)` and `run(args)`, and its docstring is its help.
 # `--help` imports them all, so they leave JAX, SciPy and Arrow to be imported by `run`.
-_COMMANDS = ("cpd", "ranks", "check", "convert", "doctor", "stats", "bench")
+_COMMANDS = (
+    *("cpd", "ranks", "predict", "top", "fold_in", "factors"),
+    *("check", "convert", "doctor", "stats", "bench"),
+)
 
 _PROGRAM = "jaxmttkrp"
 # 128 plus the signal's number, as a shell reports it.
@@ -72,7 +75,9 @@ def _run(argv: Sequence[str] | None) -> int:
     for name in _COMMANDS:
         module = importlib.import_module(f"{__name__}.{name}")
         text = module.__doc__ or ""
-        command = commands.add_parser(name, help=text.partition("\n")[0], description=text)
+        command = commands.add_parser(
+            name.replace("_", "-"), help=text.partition("\n")[0], description=text
+        )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     try:

@@ -5,6 +5,7 @@ It takes the options of `splatt cpd`, and writes its files: modeN.mat and lambda
 
 import argparse
 import contextlib
+import importlib
 import json
 import sys
 import time
@@ -14,7 +15,15 @@ from jaxmttkrp._cli import cluster, inputs, runtime, solving
 from jaxmttkrp._io.atomic import atomic_write
 from jaxmttkrp._io.model_files import model_format, save_model, save_splatt, splatt_paths
 from jaxmttkrp._io.tensor_files import Loaded
-from jaxmttkrp._models import ComponentTable, factor_figure, plot_convergence, save_figure
+from jaxmttkrp._models import (
+    ComponentTable,
+    LabelledModel,
+    factor_figure,
+    plot_convergence,
+    save_figure,
+)
+from jaxmttkrp._models.labelled import counted_from
+from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._util.errors import Interrupted
 
 _SPLATT_ONLY = {
@@ -46,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("-s", "--stem", help="write STEM.modeN.mat and STEM.lambda.mat")
     add("--nowrite", action="store_true", help="write no .mat or .map files")
-    add("-o", "--output", metavar="FILE", help="write the model as .npz or .ktensor instead")
+    add("-o", "--output", metavar="FILE", help="write the model as .npz, with labels, or .ktensor")
     add("--top", type=runtime.at_least(0), default=5, help="labels per component (default: 5)")
     add("--csv", metavar="FILE", help="write the table of top labels")
     add("--plot", metavar="FILE", help="plot the factors, as .png, .svg or .pdf")
@@ -71,14 +80,16 @@ def run(args: argparse.Namespace) -> int:
         if getattr(args, option):
             _say(args, note)
 
+    # A process cannot read its part before it has joined the others.
+    ahead = None if args.coordinator else _read_while_jax_imports(args)
     with runtime.configured(args), cluster.joined(args) as mesh:
-        fitted = _fit(args, mesh)
+        fitted = _fit(args, mesh, *(ahead or _read(args)))
     if not _leads(args):
         return 130 if fitted.interrupted else 0
 
     # The files come first, so that nothing that goes wrong in showing the result can lose it.
     loaded, result = fitted.loaded, fitted.result
-    written = _write_model(args, loaded, result)
+    written = _write_model(args, fitted)
     table = ComponentTable(result, loaded.labelled(), args.top, base=1) if args.top else None
     written += _write_views(args, loaded, result, table)
     _report(args, fitted, table, written)
@@ -99,13 +110,24 @@ def _say(args: argparse.Namespace, text: object) -> None:
             print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
 
 
-def _fit(args: argparse.Namespace, mesh: Any) -> _Fitted:
-    """Read the tensor, schedule it and solve."""
-    in_parts = args.coordinator is not None
+def _read(args: argparse.Namespace) -> tuple[Loaded, float]:
+    """The input, and the seconds that reading it took."""
     if _leads(args):
         _check_outputs(args, None)
     began = time.perf_counter()
-    loaded = inputs.load_input_part(args) if in_parts else inputs.load_input(args)
+    loaded = inputs.load_input_part(args) if args.coordinator else inputs.load_input(args)
+    return loaded, time.perf_counter() - began
+
+
+def _read_while_jax_imports(args: argparse.Namespace) -> tuple[Loaded, float]:
+    with runtime.reading_ahead(args, lambda: _read(args)) as reading:
+        importlib.import_module("jaxmttkrp._solvers.restarts")
+    return reading.result()
+
+
+def _fit(args: argparse.Namespace, mesh: Any, loaded: Loaded, read_seconds: float) -> _Fitted:
+    """Schedule the tensor and solve."""
+    in_parts = args.coordinator is not None
     x = loaded.tensor
     if _leads(args):
         _check_outputs(args, loaded)
@@ -114,6 +136,8 @@ def _fit(args: argparse.Namespace, mesh: Any) -> _Fitted:
     read = time.perf_counter()
 
     problem = solving.prepare(args, x, mesh)
+    if not problem.listing.likelihood(problem.settings).absent_are_zeros:
+        warn_of_summed_repeats(x)
     s = problem.schedule
     if in_parts:
         _say(args, f"{args.tensor}: {inputs.describe(s.shape, s.nnz)}")
@@ -123,7 +147,7 @@ def _fit(args: argparse.Namespace, mesh: Any) -> _Fitted:
 
     result, interrupted = _solve(args, problem)
     solved = time.perf_counter()
-    seconds = {"read": read - began, "schedule": scheduled - read, "solve": solved - scheduled}
+    seconds = {"read": read_seconds, "schedule": scheduled - read, "solve": solved - scheduled}
     return _Fitted(loaded, problem, s.nnz if in_parts else x.nnz, result, interrupted, seconds)
 
 
@@ -176,10 +200,12 @@ def _check_outputs(args: argparse.Namespace, loaded: Loaded | None) -> None:
     inputs.check_outputs(args, paths, plots)
 
 
-def _write_model(args: argparse.Namespace, loaded: Loaded, result: Any) -> list[str]:
-    written = []
+def _write_model(args: argparse.Namespace, fitted: _Fitted) -> list[str]:
+    loaded, result, written = fitted.loaded, fitted.result, []
     if args.output:
-        save_model(args.output, result.model)
+        x = loaded.labelled()
+        m = LabelledModel(result, x, method=args.method, **fitted.problem.settings)
+        save_model(args.output, counted_from(m, loaded.bases or [1] * x.ndim, bool(x.mode_names)))
         written.append(args.output)
     elif not args.nowrite:
         written += save_splatt(args.stem, result.model)

@@ -51,7 +51,7 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add(
         "--modes",
-        type=lambda text: [name.strip() for name in text.split(",")],
+        type=column_list,
         metavar="COL,COL...",
         help=f"the columns that become modes, each as [NAME=]COLUMN[:UNIT]; the units of time are "
         f"{', '.join(UNITS)}",
@@ -78,6 +78,11 @@ def table_keywords(args: argparse.Namespace) -> dict[str, Any]:
 def names_files(args: argparse.Namespace) -> list[str]:
     """The files that `--names` reads."""
     return [table[0] for _, table in getattr(args, "names", None) or ()]
+
+
+def column_list(text: str) -> list[str]:
+    """An argument type for names between commas."""
+    return [name.strip() for name in text.split(",")]
 
 
 def _add_plain(group: Any, options: dict[str, Any]) -> None:

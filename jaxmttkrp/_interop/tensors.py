@@ -55,7 +55,12 @@ def _from_dense(x: Any) -> SparseTensor:
             "build one with jaxmttkrp.SparseTensor(coords, values)"
         )
     _refuse_tracers(x)
-    array = to_host(x)
+    masked = is_instance(x, "numpy.ma.MaskedArray") and np.ma.is_masked(x)
+    if masked or np.isnan(array := to_host(x)).any():
+        raise ValueError(
+            "the array has missing entries (NaN or masked), and here an absent entry means zero; "
+            "cp_complete fits the known entries alone"
+        )
     _check_order(array.shape)
     stored = array != 0
     return SparseTensor(np.argwhere(stored), array[stored], array.shape)

@@ -1,5 +1,6 @@
 """Loading and saving CP models: SPLATT's group of files, ktensor text and our `.npz`."""
 
+import json
 import os
 import re
 import warnings
@@ -33,7 +34,7 @@ def load_model(path: StrPath) -> CPModel:
     name = os.fspath(path)
     is_file = os.path.exists(name) and not os.path.isdir(name) and not _SPLATT_ENDING.search(name)
     if not is_file and (prefix := _splatt_prefix(name)) is not None:
-        return _checked(_read_splatt(prefix), f"{name}: ")
+        return checked_model(_read_splatt(prefix), f"{name}: ")
     with open_binary(name) as stream:
         if stream.peek(4).startswith(npz.MAGIC):
             archive = npz.NpzReader(stream, name, "model", _NPZ_VERSION)
@@ -42,7 +43,22 @@ def load_model(path: StrPath) -> CPModel:
             model = CPModel(archive.read("weights", "f", 1), factors)
         else:
             model = read_ktensor(Lines(as_text(stream, name), name))
-    return _checked(model, f"{name}: ")
+    return checked_model(model, f"{name}: ")
+
+
+def load_description(path: StrPath) -> Any:
+    """The labels and all else that a labelled model stored beside its arrays, or `None`."""
+    if not os.path.isfile(path):
+        return None
+    with open_binary(path) as stream:
+        if not stream.peek(4).startswith(npz.MAGIC):
+            return None
+        archive = npz.NpzReader(stream, os.fspath(path), "model", _NPZ_VERSION)
+        text = archive.read("about", "u", 1).tobytes() if "about" in archive.names else b"null"
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise ValueError(f"{os.fspath(path)}: the labels are corrupt") from None
 
 
 def model_format(path: StrPath) -> str:
@@ -56,7 +72,7 @@ def save_model(path: StrPath, model: Any, *, format: str | None = None) -> None:
     Args:
         path: the file, compressed if it ends in `.gz`, `.bz2` or `.xz`; or, for SPLATT's files,
             their stem or a folder.
-        model: a solver's result, or a model in any form.
+        model: a solver's result, or a model in any form. Only `.npz` keeps a model's labels.
         format: `"npz"`, `"ktensor"` or `"splatt"`. By default `.npz` is the first; `.ktensor`,
             `.ktns`, `.tns` and `.txt` are the second; and any other name is a stem.
     """
@@ -65,14 +81,16 @@ def save_model(path: StrPath, model: Any, *, format: str | None = None) -> None:
     if format == "splatt":
         save_splatt(_splatt_stem(os.fspath(path)), model)
     elif format == "npz":
-        weights, factors = _checked(model)
+        weights, factors = checked_model(model)
         arrays = {f"factor{mode}": factor for mode, factor in enumerate(factors)}
+        if hasattr(model, "description"):
+            arrays["about"] = npz.json_array(model.description())
         npz.save_npz(
             path, "model", _NPZ_VERSION, {"order": len(factors), "weights": weights, **arrays}
         )
     elif format == "ktensor":
         with atomic_write(path) as file, compressing(file, path) as stream:
-            write_ktensor(stream, _checked(model))
+            write_ktensor(stream, checked_model(model))
     else:
         raise ValueError(f"the format must be one of npz, ktensor, splatt, not {format!r}")
 
@@ -90,7 +108,7 @@ def splatt_paths(stem: str | None, order: int) -> list[str]:
 
 def save_splatt(stem: str | None, model: CPModel) -> list[str]:
     """Write SPLATT's files, none of them in place until all are whole, and give their paths."""
-    weights, factors = _checked(model)
+    weights, factors = checked_model(model)
     paths = splatt_paths(stem, len(factors))
     with atomic_group() as create:
         for path, matrix in zip(paths, [*factors, weights[:, None]], strict=True):
@@ -131,7 +149,7 @@ def _read_splatt(prefix: str) -> CPModel:
     return CPModel(weights, [read(path, len(weights)) for path in factor_paths])
 
 
-def _checked(model: Any, place: str = "") -> CPModel:
+def checked_model(model: Any, place: str = "") -> CPModel:
     """The model on the host in floating point, if its arrays agree and are finite."""
     try:
         weights, factors = as_model(model)

@@ -62,6 +62,8 @@ class Loaded(NamedTuple):
     # Per mode, each slice's index as a text file wrote it, or counted from 1 for other sources.
     # `None` if no slice was dropped.
     old_indices: list[np.ndarray] | None = None
+    # Per mode, what that numbering starts at. `None` for 1.
+    bases: Sequence[int] | None = None
 
     def labelled(self) -> SparseTensor:
         """The tensor, with the old indices as the labels of the modes that have none."""
@@ -155,9 +157,9 @@ def read_tensor(
     if maps is not None:
         mapped, lengths = read_maps(maps, lengths, may_grow=shape is None and header.shape is None)
         labels = [old if new is None else new for old, new in zip(labels, mapped, strict=True)]
+    firsts = [1] * header.order if header.format in ("bin", "npz") else bases
     try:
         if drop_empty:
-            firsts = [1] * header.order if header.format in ("bin", "npz") else bases
             x, kept = compact_tensor(coords, values, labels, header.mode_names)
             loaded = compacted(x, kept, firsts, lengths, len(values))
         else:
@@ -167,7 +169,7 @@ def read_tensor(
     except ValueError as error:
         raise ValueError(f"{header.path}: {error}") from None
     x.origin = header.origin or x.origin
-    return loaded
+    return loaded._replace(bases=firsts)
 
 
 def _warn_if_like_a_table(header: Header, values: np.ndarray) -> None:

@@ -4,21 +4,24 @@ import csv
 import io
 import itertools
 import os
-import re
-import unicodedata
 from typing import Any
 
 from jaxmttkrp._io.atomic import atomic_write
 from jaxmttkrp._io.compression import compressing
+from jaxmttkrp._io.spreadsheet import keep_as_text
 from jaxmttkrp._models.canonical import canonical
-from jaxmttkrp._models.labels import describe_modes, format_weight, shorten, strongest
+from jaxmttkrp._models.labels import (
+    describe_modes,
+    format_weight,
+    pad,
+    shorten,
+    strongest,
+    text_width,
+)
 
 _FIELDS = ("component", "weight", "mode", "index", "label", "loading")
+_TEXT_FIELDS = ("mode", "label", "name")
 _LABEL_WIDTH = 32
-# Words without digits, and whole numbers that a spreadsheet shows as they are written.
-_SAFE_IN_SPREADSHEET = re.compile(r"(?!(true|false)\s*$)[^\W\d_]\D*|0|[1-9][0-9]{0,10}", re.I)
-# Excel allows 255 UTF-16 units in a formula's string, and a character takes up to two.
-_FORMULA_PIECE = 120
 
 
 def top_components(model: Any, x: Any = None, *, count: int = 5) -> "ComponentTable":
@@ -28,7 +31,7 @@ def top_components(model: Any, x: Any = None, *, count: int = 5) -> "ComponentTa
     positive where they can be. Neither changes the tensor that the model stands for.
 
     Args:
-        model: a model or a solver's result.
+        model: a model, a labelled one or a solver's result.
         x: the tensor, for its labels and mode names. Without them, indices are shown.
         count: the most labels to show per component and mode.
 
@@ -48,9 +51,10 @@ class ComponentTable:
     """
 
     def __init__(self, model: Any, x: Any, count: int, base: int) -> None:
-        model = canonical(model)
         self._modes = describe_modes(model, x, base)
+        model = canonical(model)
         self._base = base
+        self._has_names = any(mode.display_names for mode in self._modes)
         self._weights: list[float] = model.weights.tolist()
         # For each component and mode: pairs of an index and its loading.
         self._tops = [
@@ -61,15 +65,17 @@ class ComponentTable:
     def to_dicts(self) -> list[dict[str, Any]]:
         """A row for each label, ready for JSON or a data frame.
 
-        The keys are `component`, `weight`, `mode`, `index`, `label` and `loading`.
+        The keys are `component`, `weight`, `mode`, `index`, `label` and `loading`, and also
+        `name` if any mode has display names.
         """
-        rows = (
-            (r + self._base, self._weights[r], mode.name, i + self._base, mode.label(i), loading)
-            for r, tops in enumerate(self._tops)
-            for mode, top in zip(self._modes, tops, strict=True)
-            for i, loading in top
-        )
-        return [dict(zip(_FIELDS, row, strict=True)) for row in rows]
+        rows = []
+        for r, tops in enumerate(self._tops):
+            for mode, top in zip(self._modes, tops, strict=True):
+                for i, loading in top:
+                    cells = (r + self._base, self._weights[r], mode.name, i + self._base)
+                    row = dict(zip(_FIELDS, (*cells, mode.label(i), loading), strict=True))
+                    rows.append(row | ({"name": mode.shown(i)} if self._has_names else {}))
+        return rows
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the rows of `to_dicts` for a spreadsheet.
@@ -77,10 +83,11 @@ class ComponentTable:
         A label that it would turn into a number, a date or a formula is written as `="007"`.
         """
         text = io.StringIO()
-        writer = csv.DictWriter(text, _FIELDS, quoting=csv.QUOTE_NONNUMERIC)
+        rows = self.to_dicts()
+        writer = csv.DictWriter(text, [*rows[0]] if rows else _FIELDS, quoting=csv.QUOTE_NONNUMERIC)
         writer.writeheader()
-        for row in self.to_dicts():
-            writer.writerow(row | {key: _keep_as_text(row[key]) for key in ("mode", "label")})
+        for row in rows:
+            writer.writerow(row | {k: keep_as_text(row[k]) for k in _TEXT_FIELDS if k in row})
         with atomic_write(path) as file, compressing(file, path) as stream:
             # Without a byte-order mark, Excel reads the file in the local code page.
             stream.write(text.getvalue().encode("utf-8-sig"))
@@ -98,32 +105,15 @@ class ComponentTable:
         """One mode's lines for each component, all of one width and as many as any mode has."""
         mode = self._modes[number]
         tops = [
-            [(shorten(mode.label(i), _LABEL_WIDTH), loading) for i, loading in component[number]]
+            [(shorten(mode.shown(i), _LABEL_WIDTH), loading) for i, loading in component[number]]
             for component in self._tops
         ]
-        label_width = max((_width(label) for top in tops for label, _ in top), default=0)
+        label_width = max((text_width(label) for top in tops for label, _ in top), default=0)
         name = shorten(mode.name, _LABEL_WIDTH)
         blocks = [
-            [name, *(f"{_pad(label, label_width)} {loading: .2f}" for label, loading in top)]
+            [name, *(f"{pad(label, label_width)} {loading: .2f}" for label, loading in top)]
             for top in tops
         ]
-        width = max(map(_width, itertools.chain(*blocks)))
+        width = max(map(text_width, itertools.chain(*blocks)))
         height = 1 + max(map(len, itertools.chain(*self._tops)))
-        return [[_pad(line, width) for line in b + [""] * (height - len(b))] for b in blocks]
-
-
-def _width(text: str) -> int:
-    """The columns that `text` takes on a terminal."""
-    wide = sum(unicodedata.east_asian_width(char) in "WF" for char in text)
-    return len(text) + wide - sum(unicodedata.combining(char) > 0 for char in text)
-
-
-def _pad(text: str, width: int) -> str:
-    return text + " " * (width - _width(text))
-
-
-def _keep_as_text(label: str) -> str:
-    if not label or _SAFE_IN_SPREADSHEET.fullmatch(label) or re.fullmatch(r"mode \d+", label):
-        return label
-    pieces = (label[i : i + _FORMULA_PIECE] for i in range(0, len(label), _FORMULA_PIECE))
-    return "=" + "&".join('"' + piece.replace('"', '""') + '"' for piece in pieces)
+        return [[pad(line, width) for line in b + [""] * (height - len(b))] for b in blocks]

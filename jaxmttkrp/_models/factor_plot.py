@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmttkrp._io.table.periods import numbers_of_labels
 from jaxmttkrp._models.canonical import canonical
 from jaxmttkrp._models.figures import new_figure
 from jaxmttkrp._models.labels import Mode, describe_modes, format_weight, shorten, strongest
@@ -27,7 +28,7 @@ _FONT_SIZE = 8.5
 # In inches. A layout engine would spend seconds on finding these for a grid of this size.
 _LEFT, _TOP, _BOTTOM = 1.2, 0.5, 0.1
 _BAR_HEIGHT, _BAR_WIDTH, _LINE_WIDTH = 0.17, 1.2, 1.9
-_ROW_GAP, _COLUMN_GAP = 0.36, 0.3
+_ROW_GAP, _COLUMN_GAP, _SCALE_ROOM = 0.36, 0.3, 0.3
 
 
 def plot_factors(
@@ -41,7 +42,7 @@ def plot_factors(
     """A matplotlib figure of the loadings, scaled and signed as in `top_components`.
 
     Args:
-        model: a model or a solver's result.
+        model: a model, a labelled one or a solver's result.
         x: the tensor, for its labels and mode names. Without them, indices are shown.
         count: the number of bars, for the labels with the largest loadings.
         components: the components to draw. By default the first 32.
@@ -61,8 +62,7 @@ def factor_figure(
     base: int,
 ) -> "Figure":
     """`plot_factors`, showing components, unnamed modes and indices as counted from `base`."""
-    model = canonical(model)
-    modes = describe_modes(model, x, base)
+    modes, model = describe_modes(model, x, base), canonical(model)
     shown = _checked_components(components, model.rank)
     factors = [factor[:, shown] for factor in model.factors]
     tops = [[strongest(column, count) for column in factor.T] for factor in factors]
@@ -74,7 +74,8 @@ def factor_figure(
     # Per mode: where its column starts, where its axes start, and their width.
     spans, width = [], _LEFT
     for mode, top, place in zip(modes, tops, places, strict=True):
-        indent, size = (_label_room(mode, top), _BAR_WIDTH) if place is None else (0, _LINE_WIDTH)
+        indent = _label_room(mode, top) if place is None else _SCALE_ROOM
+        size = _BAR_WIDTH if place is None else _LINE_WIDTH
         spans.append((width, width + indent, size))
         width += indent + size + _COLUMN_GAP
     figure.set_figwidth(width)
@@ -141,14 +142,17 @@ def _line_places(
         else:
             # Identifiers such as postcodes are numbers too, but they leave wide gaps.
             even = np.ptp(scale) <= 4 * length * np.diff(scale).min()
-            wanted = scale.dtype.kind == "M" or (even and length in _LINE_LENGTHS)
+            wanted = scale.dtype.kind in "Mm" or (even and length in _LINE_LENGTHS)
         places.append((indices if scale is None else scale) if wanted else None)
     return places
 
 
 def _scale(labels: np.ndarray) -> np.ndarray | None:
-    """The labels as increasing numbers or ISO dates, if that is what they are."""
-    dates = re.fullmatch(r"\d{4}-\d\d(-\d\d([ T][\d:.]+)?)?", labels[0])
+    """The labels as increasing numbers, periods or ISO times, if that is what they are."""
+    if (periods := numbers_of_labels(labels.tolist())) and periods[1] != "year":
+        numbers = periods[0]
+        return numbers.view("m8") if (np.diff(numbers) > 0).all() else None
+    dates = re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?", labels[0])
     with contextlib.suppress(ValueError):
         scale = np.array(labels.tolist(), dtype="datetime64" if dates else float)
         if np.isfinite(scale).all() and (scale[1:] > scale[:-1]).all():
@@ -162,7 +166,7 @@ def _label_room(mode: Mode, tops: list[list[int]]) -> float:
     from matplotlib.textpath import text_to_path
 
     font = FontProperties(size=_FONT_SIZE)
-    labels = {shorten(mode.label(i), _LABEL_WIDTH) for top in tops for i in top}
+    labels = {shorten(mode.shown(i), _LABEL_WIDTH) for top in tops for i in top}
     points = (text_to_path.get_text_width_height_descent(text, font, False)[0] for text in labels)
     return max(points, default=0) / 72 + 0.1
 
@@ -178,7 +182,7 @@ def _draw_bars(
     axes.barh(range(len(top)), np.abs(loadings), 0.68, color=fills, ec=color, lw=0.7, clip_on=False)
     style: dict[str, Any] = {"va": "center_baseline", **_LITERAL}
     for slot, (index, loading) in enumerate(zip(top, loadings, strict=True)):
-        label = shorten(mode.label(index), _LABEL_WIDTH)
+        label = shorten(mode.shown(index), _LABEL_WIDTH)
         axes.text(-0.06 * reach, slot, label, ha="right", size=_FONT_SIZE, color=_INK, **style)
         number = f"{loading:.2f}".replace("-", "−")
         axes.text(abs(loading) + 0.04 * reach, slot, number, size=7, color=_FAINT, **style)
@@ -187,19 +191,28 @@ def _draw_bars(
 def _draw_line(
     axes: "Axes", factor: np.ndarray, row: int, places: np.ndarray, mode: Mode, color: str
 ) -> None:
-    along, loadings = (places - places[0]).astype(float), factor[:, row]
-    axes.axhline(0, color=_RULE, linewidth=0.8)
-    axes.fill_between(along, loadings, color=color, alpha=0.16, linewidth=0)
+    along, loadings = (places - places[0]).astype(float), factor[:, row].copy()
+    loadings[list(mode.empty_periods)] = np.nan
+    # A line through a time without data would claim to know it.
+    steps = np.diff(along)
+    gaps = np.flatnonzero(steps > 1.5 * np.median(steps)) + 1 if len(steps) else []
+    xs, ys = np.insert(along, gaps, np.nan), np.insert(loadings, gaps, np.nan)
+    absent = np.pad(np.isnan(ys), 1, constant_values=True)
     short = len(along) <= 40
-    marker = "o" if short else ""
-    axes.plot(along, loadings, color=color, lw=1.4 if short else 0.7, marker=marker, markersize=2.5)
+    dots = ~absent[1:-1] & (short | (absent[:-2] & absent[2:]))
+    axes.axhline(0, color=_RULE, linewidth=0.8)
+    axes.fill_between(xs, ys, color=color, alpha=0.16, linewidth=0)
+    style: dict[str, Any] = {"marker": "o", "markevery": dots, "markersize": 2.5 if short else 1.2}
+    axes.plot(xs, ys, color=color, lw=1.4 if short else 0.7, **style)
     # One scale down a column lets components be compared.
     low, high = min(factor.min(), 0), max(factor.max(), 0)
     margin = 0.05 * (high - low) or 1
     axes.set_ylim(low - margin, high + margin)
-    longest = max(len(shorten(mode.label(i), 12)) for i in (0, len(along) // 2, len(along) - 1))
+    marks = [0, *(end for end in (low, high) if abs(end) > 0.2 * (high - low))]
+    axes.set_yticks(marks, [f"{mark:.2g}".replace("-", "−") for mark in marks])
+    longest = max(len(shorten(mode.shown(i), 13)) for i in (0, len(along) // 2, len(along) - 1))
     ticks = _even_ticks(along, max(28 // (longest + 2), 2))
-    axes.set_xticks(along[ticks], [shorten(mode.label(i), 12) for i in ticks], **_LITERAL)
+    axes.set_xticks(along[ticks], [shorten(mode.shown(i), 13) for i in ticks], **_LITERAL)
     axes.tick_params(labelsize=7.5, length=2, pad=2, color=_RULE, labelcolor=_FAINT)
 
 

@@ -1,13 +1,14 @@
 """What to call a model's modes and indices, and which indices stand out in a component."""
 
 import numbers
+import unicodedata
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._interop import as_tensor
+from jaxmttkrp._interop import as_model, as_tensor
 from jaxmttkrp._models.canonical import check_same_shape
-from jaxmttkrp._tensor.model import CPModel
 
 
 class Mode(NamedTuple):
@@ -16,19 +17,47 @@ class Mode(NamedTuple):
     name: str
     labels: np.ndarray | None
     base: int
+    display_names: Mapping[str, str] = {}  # by label; never changed in place
+    empty_periods: Sequence[int] = ()  # the indices of those that had no rows
 
     def label(self, index: int) -> str:
         return str(index + self.base if self.labels is None else self.labels[index])
 
+    def shown(self, index: int) -> str:
+        """The display name, or else the label."""
+        return self.display_names.get(label := self.label(index), label)
 
-def describe_modes(model: CPModel, x: Any, base: int) -> list[Mode]:
-    """The model's modes, with the names and labels of the tensor `x` if there is one."""
+    def to_json(self) -> dict[str, Any]:
+        labels = None if self.labels is None else self.labels.tolist()
+        return self._asdict() | {"labels": labels}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any], length: int) -> "Mode":
+        mode = cls(**stored)
+        if mode.labels is None:
+            return mode
+        return mode._replace(labels=np.array(mode.labels, np.dtypes.StringDType()).reshape(length))
+
+
+def describe_modes(model: Any, x: Any, base: int) -> list[Mode]:
+    """The modes of a model in any form: as the tensor `x` has them, or a labelled model does."""
+    if x is None and hasattr(model, "_modes"):
+        return model._modes
+    model = as_model(model)
     names = tuple(f"mode {mode + base}" for mode in range(len(model.factors)))
     if x is None:
         return [Mode(name, None, base) for name in names]
     x = as_tensor(x)
     check_same_shape(model, x.shape)
-    return [Mode(*pair, base) for pair in zip(x.mode_names or names, x.labels, strict=True)]
+    _, recipe, display_names = x.origin
+    modes = []
+    for number, name in enumerate(x.mode_names or names):
+        empty = []
+        if recipe and recipe["modes"][number]["unit"]:
+            counts = np.bincount(x.coords[:, number], minlength=x.shape[number])
+            empty = np.flatnonzero(counts == 0).tolist()
+        modes.append(Mode(name, x.labels[number], base, (display_names or {}).get(name, {}), empty))
+    return modes
 
 
 def strongest(column: np.ndarray, count: int) -> list[int]:
@@ -47,6 +76,17 @@ def shorten(label: str, width: int) -> str:
     """`label` on one line of at most `width` characters, none of them a control character."""
     text = "".join(char if char.isprintable() else " " for char in label[: width + 1])
     return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def text_width(text: str) -> int:
+    """The columns that `text` takes on a terminal."""
+    wide = sum(unicodedata.east_asian_width(char) in "WF" for char in text)
+    return len(text) + wide - sum(unicodedata.combining(char) > 0 for char in text)
+
+
+def pad(text: str, width: int) -> str:
+    """`ljust`, by the columns of a terminal."""
+    return text + " " * (width - text_width(text))
 
 
 def format_weight(weight: float) -> str:

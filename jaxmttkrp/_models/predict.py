@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmttkrp._interop import as_model, to_host, to_host_or_jax
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.sampling import sample_on_host
 from jaxmttkrp._tensor.sparse import checked_coords
 from jaxmttkrp._util.libraries import is_jax, is_tracer
 
@@ -43,18 +44,15 @@ def predict(model: Any, coords: Any) -> Any:
     else:
         raise TypeError(f"coords must be integers, not {coords.dtype}")
     on_device = any(map(is_jax, (rows, model.weights, *model.factors)))
-    evaluate = _jax_evaluator() if on_device else _evaluate_on_host
-    return evaluate(model, rows, max(_CHUNK_ELEMENTS // model.rank, 1)).reshape(coords.shape[:-1])
-
-
-def _evaluate_on_host(model: CPModel, coords: np.ndarray, chunk: int) -> np.ndarray:
-    values = np.empty(len(coords), np.result_type(model.weights, *model.factors, np.float32))
-    for start in range(0, len(coords), chunk):
-        terms = model.weights.astype(values.dtype)
-        for factor, indices in zip(model.factors, coords[start : start + chunk].T, strict=True):
-            terms = terms * factor.take(indices, axis=0)
-        values[start : start + chunk] = terms.sum(axis=1)
-    return values
+    if on_device:
+        values = _jax_evaluator()(model, rows, max(_CHUNK_ELEMENTS // model.rank, 1))
+    else:
+        factors = list(model.factors)
+        shortest = int(np.argmin(model.shape))
+        dtype = np.result_type(model.weights, *factors, np.float32)
+        factors[shortest] = factors[shortest] * model.weights.astype(dtype)
+        values = sample_on_host(factors, list(rows.T))
+    return values.reshape(coords.shape[:-1])
 
 
 @functools.cache

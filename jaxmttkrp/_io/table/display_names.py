@@ -19,15 +19,17 @@ def read_display_names(
     mode_names: Sequence[str],
     labels: Sequence[Any],
     code_page: str | None,
+    known: Mapping[str, Mapping[str, str]] | None = None,
 ) -> dict[str, dict[str, str]]:
-    """By mode and then by label, the names that `from_table`'s argument `names` gives."""
+    """By mode and then by label, the names `known` and those that `from_table`'s `names` gives."""
     if not isinstance(given, Mapping):
         raise TypeError(f"names must be a dict from a mode's name to a table, not {given!r}")
     found = {}
     for mode, source in given.items():
         wanted = set(labels[find_mode(mode_names, str(mode), "names")].tolist()) - {MISSING_LABEL}
-        found[str(mode)] = names = _read(source, wanted, code_page)
-        if not names:
+        read = _read(source, wanted, code_page)
+        found[str(mode)] = names = {**(known or {}).get(str(mode), {}), **read}
+        if not read:
             raise ValueError(
                 f"the names for {mode!r} have none of its labels, such as {min(wanted)!r}, as an "
                 "id; give the table's columns of ids and of names"

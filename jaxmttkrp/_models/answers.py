@@ -1,0 +1,147 @@
+"""What a labelled model says of rows, which labels it puts first, and its factors as frames."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxmttkrp._io.table.labels import MISSING_LABEL, TEXT
+from jaxmttkrp._io.table.writing import label_field, unused_name
+from jaxmttkrp._models.lookup import UNSEEN, Found, UnseenCount
+from jaxmttkrp._tensor.sampling import sample_on_host
+from jaxmttkrp._util.checks import checked_choice, checked_int
+
+if TYPE_CHECKING:
+    from jaxmttkrp._models.labelled import LabelledModel
+
+
+class Scored(NamedTuple):
+    """A batch of rows, with NaN where there is no answer."""
+
+    found: Found
+    predictions: np.ndarray
+    surprises: np.ndarray | None
+
+
+def score_rows(
+    m: "LabelledModel",
+    table: Any,
+    unseen: str,
+    surprise: bool,
+    reading: Mapping[str, Any],
+    all_columns: bool = False,
+) -> Iterator[Scored]:
+    """Each batch's answers. An unseen label that is not allowed raises once all are counted."""
+    checked_choice("unseen", unseen, m.UNSEEN_CHOICES)
+    # The index UNSEEN takes the last row, so the typical one goes there.
+    factors = [np.vstack([factor, factor.mean(axis=0)]) for factor in m.model.factors]
+    factors[0] *= m.model.weights
+    count = UnseenCount(m.mode_names)
+    for found in m._lookup.rows(table, range(len(factors)), reading, surprise, all_columns):
+        if surprise and found.values is None:
+            raise ValueError(
+                "surprise needs values, and the model's own table had none: name the column "
+                "with value (--value), or pass the tensor of counts"
+            )
+        lacking = count.add(found)
+        if count.rows and unseen == "error":
+            continue
+        linear = sample_on_host(factors, found.indices)
+        if unseen == "blank":
+            linear[lacking] = np.nan
+        surprises = None
+        if surprise and found.values is not None:
+            known = ~np.isnan(linear) & ~np.isnan(found.values)
+            surprises = np.full(len(linear), np.nan)
+            surprises[known] = m._likelihood.surprise(
+                found.values[known], linear[known], m.dispersion
+            )
+        yield Scored(found, m._likelihood.prediction(linear), surprises)
+    if count.rows and unseen == "error":
+        raise ValueError(f"{count}; set unseen (--unseen) to 'blank' or 'typical', or fold them in")
+
+
+def annotated(m: "LabelledModel", scored: Scored) -> pa.Table:
+    """The rows as they came, then any display names, the prediction and the surprise."""
+    frame = scored.found.frame()
+    for mode, (about, indices) in enumerate(zip(m._modes, scored.found.indices, strict=True)):
+        if about.display_names:
+            names = _display_names(m, mode).take(pa.array(indices, mask=indices == UNSEEN))
+            frame = _with_column(frame, f"{about.name}_name", names)
+    for name, numbers in ("prediction", scored.predictions), ("surprise", scored.surprises):
+        if numbers is not None:
+            frame = _with_column(frame, name, pa.array(numbers, mask=np.isnan(numbers)))
+    return frame
+
+
+def most_surprising(frames: Iterator[pa.Table], count: int) -> Iterator[pa.Table]:
+    """One frame, of the rows whose last column is largest."""
+    best: list[pa.Table] = []
+    for frame in frames:
+        both = pa.concat_tables([*best, frame.filter(frame.columns[-1].is_valid())])
+        best = [both.take(pc.array_sort_indices(both.columns[-1], order="descending")[:count])]
+    yield from best
+
+
+def top_labels(
+    m: "LabelledModel",
+    mode: int,
+    given: Mapping[int, object],
+    count: int,
+    without: Any,
+    reading: Mapping[str, Any],
+) -> pa.Table:
+    """The labels of `mode` with the highest predictions."""
+    count = checked_int("count", count, 1)
+    if mode in given:
+        raise ValueError(f"{m.mode_names[mode]!r} is the mode to rank, so it cannot be given")
+    indices = {other: m._lookup.index(other, label) for other, label in given.items()}
+    weights = m.model.weights.copy()
+    for other, factor in enumerate(m.model.factors):
+        if other != mode:
+            weights *= factor[indices[other]] if other in indices else factor.mean(axis=0)
+    predictions = m._likelihood.prediction(m.model.factors[mode] @ weights)
+    allowed = pc.not_equal(m._lookup.labels[mode], MISSING_LABEL).to_numpy(False)
+    if without is not None:
+        allowed[_seen(m, mode, indices, without, reading)] = False
+    candidates = np.flatnonzero(allowed)
+    best = candidates[np.argsort(-predictions[candidates], kind="stable")[:count]]
+    return _with_column(_label_frame(m, mode), "prediction", pa.array(predictions)).take(best)
+
+
+def _seen(
+    m: "LabelledModel", mode: int, given: dict[int, int], table: Any, reading: Mapping[str, Any]
+) -> np.ndarray:
+    """The indices of `mode` in rows with the given labels. A film seen in any month is seen."""
+    matched = [other for other in given if not m._lookup.specs[other].unit] or list(given)
+    seen = [np.empty(0, np.int32)]
+    for found in m._lookup.rows(table, [mode, *matched], reading):
+        own, *others = found.indices
+        same = [column == given[other] for other, column in zip(matched, others, strict=True)]
+        seen.append(np.unique(own[np.logical_and.reduce([own != UNSEEN, *same])]))
+    return np.concatenate(seen)
+
+
+def factor_frame(m: "LabelledModel", mode: int, base: int) -> pa.Table:
+    """A factor's rows with their labels, and its components counted from `base`."""
+    frame = _label_frame(m, mode)
+    for component, column in enumerate(m.model.factors[mode].T, base):
+        frame = _with_column(frame, f"component_{component}", pa.array(column))
+    return frame
+
+
+def _label_frame(m: "LabelledModel", mode: int) -> pa.Table:
+    frame = pa.table([m._lookup.labels[mode]], schema=pa.schema([label_field(m.mode_names[mode])]))
+    named = m._modes[mode].display_names
+    return _with_column(frame, "name", _display_names(m, mode)) if named else frame
+
+
+def _display_names(m: "LabelledModel", mode: int) -> pa.Array:
+    return pa.array(map(m._modes[mode].display_names.get, m._lookup.labels[mode].to_pylist()), TEXT)
+
+
+def _with_column(frame: pa.Table, name: str, column: pa.Array) -> pa.Table:
+    name = unused_name(name, frame.column_names)
+    return frame.append_column(label_field(name) if column.type == TEXT else name, column)

@@ -1,0 +1,123 @@
+"""Folding in: new rows for one factor, fitted by the model's own method with the others fixed."""
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from jaxmttkrp._io.table.assembly import assemble, period_span
+from jaxmttkrp._io.table.labels import MISSING_LABEL
+from jaxmttkrp._io.table.options import SPANS
+from jaxmttkrp._io.table.periods import numbers_of_labels, period_labels
+from jaxmttkrp._models.labels import Mode
+from jaxmttkrp._models.lookup import UNSEEN, Found, UnseenCount
+from jaxmttkrp._solvers import METHODS
+from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.origin import warn_of_summed_repeats
+from jaxmttkrp._tensor.sparse import SparseTensor
+
+if TYPE_CHECKING:
+    from jaxmttkrp._models.labelled import LabelledModel
+
+# Up to here, NumPy is done before JAX has compiled.
+_MOST_ON_HOST = 100_000
+
+
+def extended_factor(
+    m: "LabelledModel", table: Any, mode: int | None, reading: Mapping[str, Any]
+) -> tuple[int, Mode, np.ndarray]:
+    """The number of the mode that has new labels, that mode with them, and its factor."""
+    modes = range(len(m.mode_names))
+    if not isinstance(table, SparseTensor):
+        with m._lookup.open(table, modes, reading, with_values=True) as reader:
+            table = assemble(reader)
+    if not m._likelihood.absent_are_zeros:
+        warn_of_summed_repeats(table, stacklevel=3)
+    (found,) = m._lookup.rows(table, modes, {})
+    mode, usable = _usable_entries(m, found, mode)
+
+    old, length = m.model.factors[mode], m.model.shape[mode]
+    codes, keys, _ = found.labels[mode]
+    new_codes, places = np.unique(codes[usable], return_inverse=True)
+    coords = np.array(found.indices).T[usable]
+    coords[:, mode] = length + places
+    shape = (*m.model.shape[:mode], length + len(new_codes), *m.model.shape[mode + 1 :])
+    factor = np.vstack([old, _new_rows(m, SparseTensor(coords, table.values[usable], shape), mode)])
+    labels = pa.concat_arrays([m._lookup.labels[mode], keys.take(new_codes)]).to_pylist()
+    about = m._modes[mode]
+    if m._lookup.specs[mode].unit in SPANS:
+        # Time stays in order and without holes. In an empty period nothing happened, or is known.
+        rows, labels = (
+            {label: row for row, label in enumerate(labels)},
+            _all_periods(m, mode, labels),
+        )
+        order = np.array([rows.get(label, -1) for label in labels])
+        filler = np.zeros_like(old[0]) if m._likelihood.absent_are_zeros else old.mean(axis=0)
+        factor = np.vstack([factor, filler])[order]
+        empty = np.flatnonzero(np.isin(order, [-1, *about.empty_periods]))
+        about = about._replace(empty_periods=empty.tolist())
+    return mode, about._replace(labels=np.array(labels, np.dtypes.StringDType())), factor
+
+
+def _usable_entries(m: "LabelledModel", found: Found, mode: int | None) -> tuple[int, np.ndarray]:
+    """The mode to extend, and the entries that are new in it and in no other."""
+    new = [indices == UNSEEN for indices in found.indices]
+    count = UnseenCount(m.mode_names, "entries")
+    count.add(found)
+    if mode is None:
+        candidates = [mode for mode, flags in enumerate(new) if flags.any()]
+        if len(candidates) > 1:
+            raise ValueError(f"{count}; set mode (--mode) to the one mode that is to be extended")
+        if not candidates:
+            raise ValueError("there is nothing to fold in: the model has all of these labels")
+        (mode,) = candidates
+    name, own = m.mode_names[mode], new.pop(mode)
+    elsewhere = own & np.logical_or.reduce(new)
+    if not (usable := own & ~elsewhere).any():
+        cause = f"; {count}" * bool(count.rows)
+        raise ValueError(f"no entry has a new label in {name!r} and known ones elsewhere{cause}")
+    reasons = [
+        (~own, f"the model has their {name!r} already, and only a refit changes that"),
+        (elsewhere, "they have a new label in another mode too"),
+    ]
+    for flags, reason in reasons:
+        if flags.any():
+            warnings.warn(
+                f"left out {flags.sum():,} of {len(own):,} entries: {reason}", stacklevel=4
+            )
+    return mode, usable
+
+
+def _new_rows(m: "LabelledModel", x: SparseTensor, mode: int) -> np.ndarray:
+    """The old rows stay in the start, as a method may learn from them what a row is like."""
+    from jaxmttkrp._ops.arguments import build_schedule
+
+    weights, factors = m.model
+    old = factors[mode]
+    typical = np.tile(old.mean(axis=0), (x.shape[mode] - len(old), 1))
+    start = CPModel(weights, [*factors[:mode], np.vstack([old, typical]), *factors[mode + 1 :]])
+    fixed = [other for other in range(x.ndim) if other != mode]
+    s = build_schedule(x, backend="numpy" if x.nnz <= _MOST_ON_HOST else "auto")
+    solver = METHODS[m.method].solver()
+    fitted = solver(s, m.model.rank, init=start, fixed_modes=fixed, sort=False, **m.options).model
+
+    # Solvers move all scale into the weights. The new rows take it back.
+    gained, had = np.asarray(fitted.weights, np.float64), weights.astype(np.float64)
+    for other in fixed:
+        gained = gained * np.einsum("ir,ir->r", np.asarray(fitted.factors[other]), factors[other])
+        had = had * np.einsum("ir,ir->r", factors[other], factors[other])
+    scale = np.divide(gained, had, out=np.zeros_like(had), where=had != 0)
+    return (np.asarray(fitted.factors[mode])[len(old) :] * scale).astype(old.dtype)
+
+
+def _all_periods(m: "LabelledModel", mode: int, labels: list[str]) -> list[str]:
+    spec = m._lookup.specs[mode]
+    periods = numbers_of_labels([label for label in labels if label != MISSING_LABEL])
+    if periods is None or periods[1] != spec.unit:
+        raise ValueError(
+            f"the new labels of {spec.name!r} must be {spec.unit}s, like {labels[0]!r}"
+        )
+    in_order = period_labels(period_span(periods[0], spec), periods[1])
+    return in_order + [MISSING_LABEL] * (MISSING_LABEL in labels)

@@ -1,0 +1,247 @@
+"""A fitted model that knows its labels, and so answers questions about any table like its own."""
+
+import copy
+import functools
+import json
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from jaxmttkrp._interop import as_tensor
+from jaxmttkrp._io.atomic import StrPath
+from jaxmttkrp._io.model_files import checked_model, load_description, load_model, save_model
+from jaxmttkrp._models.labels import Mode, describe_modes
+from jaxmttkrp._models.predict import predict
+from jaxmttkrp._solvers import METHODS
+from jaxmttkrp._solvers.likelihoods import Likelihood
+from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.checks import checked_choice, checked_mode
+
+# The modules that do the work import Arrow, so each method imports its own.
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from jaxmttkrp._models.lookup import Lookup
+
+Unseen = Literal["error", "blank", "typical"]
+
+_MOST_FOR_DISPERSION = 1 << 20
+
+
+class LabelledModel:
+    """A model with the labels of its tensor, the way its table was read, and its method.
+
+    A `table` is anything that `from_table` reads, or a tensor with labels. It is read as the
+    model's own was, unless `reading` has `modes`, `value` or other keywords of `from_table` for it.
+    A `mode` is a name, or a number from 0.
+
+    Args:
+        result: a solver's result, or a model in any form.
+        x: the tensor that it was fitted to. Modes without labels have their indices as labels.
+        method: `"als"`, `"apr"`, `"complete"` or another value of `--method`. A result tells.
+        **options: the solver's keywords that define the model, such as `nonnegative` or `reg`.
+            Folding in uses them again.
+
+    Attributes:
+        model: the plain `CPModel`, in NumPy arrays.
+        dispersion: the size of the noise, such as the variance of the errors in `x`.
+
+    >>> from jaxmttkrp import from_table
+    >>> x = from_table({"who": ["ann", "bo"], "film": ["Up", "It"]}, ["who", "film"])
+    >>> m = LabelledModel([[[1.0], [2.0]], [[3.0], [4.0]]], x, method="complete")
+    >>> m.predict({"who": ["bo"], "film": ["Up"]}).tolist()
+    [8.0]
+    >>> m.top("film", {"who": "ann"}).to_pydict()
+    {'film': ['Up', 'It'], 'prediction': [4.0, 3.0]}
+    """
+
+    UNSEEN_CHOICES = ("error", "blank", "typical")
+
+    def __init__(self, result: Any, x: Any, *, method: str | None = None, **options: Any) -> None:
+        x = as_tensor(x)
+        self.model = checked_model(result)
+        self.method = checked_choice("method", method or _method_of(result), list(METHODS))
+        self.options: dict[str, Any] = json.loads(json.dumps(options, default=_plain))
+        settings = [flag.keyword or flag.dest for flag in METHODS[self.method].flags]
+        if unknown := options.keys() - settings:
+            raise TypeError(f"{min(unknown)!r} is none of {self.method}'s options: {settings}")
+        self._modes = describe_modes(self.model, x, 0)
+        self._recipe = x.origin.recipe
+        sample = slice(None, None, 1 + x.nnz // _MOST_FOR_DISPERSION)
+        self.dispersion = 1.0
+        if x.nnz:  # a process's part may be empty
+            fitted = predict(self.model, x.coords[sample])
+            self.dispersion = self._likelihood.dispersion(x.values[sample], fitted)
+
+    @classmethod
+    def load(cls, path: StrPath) -> "LabelledModel":
+        """Read what `save` or `jaxmttkrp cpd -o MODEL.npz` wrote."""
+        m = cls.__new__(cls)
+        m.model, about = load_model(path), load_description(path)
+        if about is None:
+            raise ValueError(
+                f"{os.fspath(path)} is a model without labels; `jaxmttkrp cpd -o MODEL.npz` stores "
+                "them, and so does LabelledModel(load_model(path), x, method=...).save"
+            )
+        try:
+            m.method, m.options = about["method"], dict(about["options"])
+            m.dispersion, m._recipe = float(about["dispersion"]), about["recipe"]
+            m._modes = [
+                Mode.from_json(*pair) for pair in zip(about["modes"], m.model.shape, strict=True)
+            ]
+        except (KeyError, TypeError, ValueError):
+            raise ValueError(f"{os.fspath(path)}: the labels are corrupt") from None
+        checked_choice(f"{os.fspath(path)}: the method", m.method, list(METHODS))
+        return m
+
+    def save(self, path: StrPath) -> None:
+        """Write one `.npz` file, which `load_model` also reads."""
+        save_model(path, self, format="npz")
+
+    @property
+    def mode_names(self) -> tuple[str, ...]:
+        """The name of each mode."""
+        return tuple(mode.name for mode in self._modes)
+
+    @property
+    def labels(self) -> tuple[np.ndarray | None, ...]:
+        """For each mode, the label of each row of its factor, or `None` if it has only indices."""
+        return tuple(mode.labels for mode in self._modes)
+
+    def predict(self, table: Any, *, unseen: Unseen = "error", **reading: Any) -> np.ndarray:
+        """The expected value of each row, on the data's scale.
+
+        `unseen` is what a label that the model lacks gives: an `"error"` that counts them, a
+        `"blank"` (NaN), or a `"typical"` value, as if its factor row were the mean of all.
+        """
+        from jaxmttkrp._models.answers import score_rows
+
+        batches = score_rows(self, table, unseen, False, reading)
+        return np.concatenate([np.empty(0, np.float32), *(batch.predictions for batch in batches)])
+
+    def surprise(self, table: Any, *, unseen: Unseen = "error", **reading: Any) -> np.ndarray:
+        """The log-likelihood that each row's value loses against a perfect prediction.
+
+        It is 0 for a value as predicted, and z²/2 for one that is z standard deviations off.
+        """
+        from jaxmttkrp._models.answers import score_rows
+
+        batches = score_rows(self, table, unseen, True, reading)
+        return np.hstack([np.empty(0), *(np.asarray(batch.surprises) for batch in batches)])
+
+    def top(
+        self,
+        mode: str | int,
+        given: Mapping[Any, object] | None = None,
+        *,
+        count: int = 10,
+        without: Any = None,
+        **reading: Any,
+    ) -> "pa.Table":
+        """The labels of one mode with the highest predictions, as an Arrow frame.
+
+        Args:
+            mode: the mode to rank.
+            given: by mode, a label or a display name. The other modes are averaged over.
+            count: the most labels to return.
+            without: a table. Labels that it has together with the given ones are left out.
+            **reading: how to read `without`.
+        """
+        from jaxmttkrp._models.answers import top_labels
+
+        if not isinstance(given, Mapping | None):
+            raise TypeError(f"given must be a dict from modes to labels, not {given!r}")
+        labels = {self._number(other): label for other, label in (given or {}).items()}
+        return top_labels(self, self._number(mode), labels, count, without, reading)
+
+    def fold_in(
+        self,
+        table: Any,
+        mode: str | int | None = None,
+        *,
+        names: Mapping[str, Any] | None = None,
+        **reading: Any,
+    ) -> "LabelledModel":
+        """A model that also has the new labels of one mode, such as a new user or month.
+
+        Their rows are fitted by the model's method, and all else stays as it is. `mode` is needed
+        only if several modes have new labels. `names` is as in `from_table`.
+        """
+        from jaxmttkrp._io.table.display_names import read_display_names
+        from jaxmttkrp._models.folding import extended_factor
+
+        chosen = None if mode is None else self._number(mode)
+        number, extended, factor = extended_factor(self, table, chosen, reading)
+        m = copy.copy(self)
+        m.model, m._modes = CPModel(m.model.weights, list(m.model.factors)), list(m._modes)
+        m.model.factors[number], m._modes[number] = factor, extended
+        del m._lookup
+        if names:
+            labels = [known.to_numpy(False) for known in m._lookup.labels]
+            had = {about.name: about.display_names for about in m._modes}
+            shown = had | read_display_names(names, m.mode_names, labels, None, had)
+            m._modes = [about._replace(display_names=shown[about.name]) for about in m._modes]
+            del m._lookup
+        return m
+
+    def factor(self, mode: str | int) -> "pa.Table":
+        """One factor as an Arrow frame: its labels, any display names, and the components."""
+        from jaxmttkrp._models.answers import factor_frame
+
+        return factor_frame(self, self._number(mode), 0)
+
+    def factor_to_csv(self, mode: str | int, path: StrPath) -> None:
+        """Write `factor(mode)`, with labels that stay text in a spreadsheet."""
+        from jaxmttkrp._io.table.writing import write_table
+
+        write_table(path, [self.factor(mode)])
+
+    def description(self) -> dict[str, Any]:
+        """All but the plain model, ready for JSON. `save_model` stores it in an `.npz` file."""
+        modes = [mode.to_json() for mode in self._modes]
+        about = {"method": self.method, "options": self.options, "dispersion": self.dispersion}
+        return about | {"modes": modes, "recipe": self._recipe}
+
+    def __repr__(self) -> str:
+        modes = " x ".join(
+            f"{n} {name}" for n, name in zip(self.model.shape, self.mode_names, strict=True)
+        )
+        return f"LabelledModel({modes}, rank {self.model.rank}, {self.method})"
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        return METHODS[self.method].likelihood(self.options)
+
+    @functools.cached_property
+    def _lookup(self) -> "Lookup":
+        from jaxmttkrp._models.lookup import Lookup
+
+        return Lookup(self._modes, self.model.shape, self._recipe)
+
+    def _number(self, mode: str | int) -> int:
+        return checked_mode("mode", mode, len(self._modes), self.mode_names)
+
+
+def counted_from(m: LabelledModel, bases: Sequence[int], named: bool) -> LabelledModel:
+    """`m` as the command line counts: indices as the file had them, and unnamed modes from 1."""
+    m._modes = [
+        mode._replace(name=mode.name if named else f"mode {number + 1}", base=base)
+        for number, (mode, base) in enumerate(zip(m._modes, bases, strict=True))
+    ]
+    return m
+
+
+def _method_of(result: Any) -> str:
+    """A method's result type is defined beside its solver."""
+    for name, listing in METHODS.items():
+        if type(result).__module__ == listing.path.partition(":")[0]:
+            return name
+    raise TypeError(f"a bare model does not tell its method; set method to one of {list(METHODS)}")
+
+
+def _plain(option: Any) -> Any:
+    if not hasattr(option, "tolist"):
+        raise TypeError(f"a model's options must be numbers, words or lists, not {option!r}")
+    return option.tolist()

@@ -1,0 +1,132 @@
+"""From a raw log to answers, with commands alone."""
+
+import csv
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+
+from jaxmttkrp import load_model
+from jaxmttkrp._cli import main
+
+FIT = "--method complete -r 2 --backend numpy --no-header --modes user=1,film=2 --value 3"
+_rng = np.random.default_rng(0)
+TRUTH = (_rng.random((31, 2)) + 0.5) @ (_rng.random((2, 20)) + 0.5)
+STARS, RATED = TRUTH + _rng.normal(0, 0.05, TRUTH.shape), _rng.random(TRUTH.shape) < 0.7
+
+
+def log(users, stars=STARS):
+    return "".join(f"{u:03}\t{f}\t{stars[u, f]}\n" for u, f in np.argwhere(RATED) if u in users)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(path := tmp_path_factory.mktemp("log"))
+        Path("log").write_text(log(range(30)))
+        Path("films").write_text("".join(f"{film}|Film {film} (1999)|x\n" for film in range(20)))
+        assert main(f"cpd log {FIT} --names film=films -o m.npz".split()) == 0
+    return path
+
+
+@pytest.fixture
+def run(folder, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    capsys.readouterr()
+    return lambda command: (main(command.split()), *capsys.readouterr())
+
+
+def rows(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def test_predict(run):
+    Path("ask.csv").write_text('film,note,user\n3,=1+1,007\n4,"a;b",new\n')
+    status, out, err = run("predict m.npz ask.csv")
+    assert (status, out) == (1, "")
+    assert "1 of 2 rows" in err
+    known, new = rows(run("predict m.npz ask.csv --unseen blank")[1])
+    assert float(known.pop("prediction")) == pytest.approx(TRUTH[7, 3], abs=0.15)
+    assert known == {"film": "3", "note": '="=1+1"', "user": '="007"', "film_name": "Film 3 (1999)"}
+    assert (new["note"], new["prediction"]) == ("a;b", "")
+    # What it writes, it reads.
+    run("predict m.npz ask.csv --unseen typical -o once.csv")
+    assert run("predict m.npz once.csv --unseen typical -o twice.parquet")[0] == 0
+    twice = pq.read_table("twice.parquet").to_pydict()
+    assert twice["user"] == ["007", "new"]
+    assert list(map(float, twice["prediction"])) == pytest.approx(twice["prediction_2"])
+
+
+def test_planted_anomalies_rank_first(run):
+    planted, stars = np.argwhere(RATED)[[5, 100, 300]], STARS.copy()
+    stars[*planted.T] += [0.6, -1.4, 1]
+    Path("odd").write_text(log(range(30), stars))
+    found = rows(run("predict m.npz odd --anomalies 3")[1])
+    assert [[int(row["1"].strip('="')), int(row["2"])] for row in found] == planted[
+        [1, 2, 0]
+    ].tolist()
+
+
+def test_top_and_fold_in(run):
+    Path("newcomer").write_text(log([30]))
+    assert (
+        run("fold-in m.npz newcomer -o more.npz")[1] == "Wrote more.npz: user grew from 30 to 31\n"
+    )
+    assert run("top more.npz film user=030 --without newcomer -o top.csv")[0] == 0
+    found = rows(Path("top.csv").read_text("utf-8-sig"))
+    films = [int(row["film"]) for row in found]
+    assert sorted(films) == np.flatnonzero(~RATED[30]).tolist()
+    assert [float(row["prediction"]) for row in found] == pytest.approx(TRUTH[30, films], abs=0.15)
+    lines = run("top more.npz 2 1=030 --without newcomer -n 1")[1].splitlines()
+    assert [line.split()[:2] for line in lines] == [["film", "name"], [str(films[0]), "Film"]]
+
+
+def test_factors(run):
+    assert "Film" in run("factors m.npz -s f")[1]
+    model = load_model("m.npz")
+    users, weights = (rows(Path(f"f.{n}.csv").read_text("utf-8-sig")) for n in ("mode1", "weights"))
+    assert users[7]["user"] == '="007"'
+    assert np.float32(users[7]["component_2"]) == np.float32(model.factors[0][7, 1])
+    assert [float(row["weight"]) for row in weights] == pytest.approx(model.weights)
+
+
+@pytest.mark.parametrize("base", [0, 1])
+def test_a_tensor_file_s_model_answers_in_that_file_s_numbering(run, base):
+    entries = [f"{i + base} {j + base} {(i + 1) * (j + 2)}\n" for i in range(3) for j in range(2)]
+    Path("x.tns").write_text("".join(entries))
+    run("cpd x.tns -r 1 --backend numpy -o x.npz")
+    Path("some.tns").write_text("".join(entries[3:]))
+    found = [float(row["prediction"]) for row in rows(run("predict x.npz some.tns")[1])]
+    assert found == pytest.approx([6, 6, 9], rel=1e-4)
+
+
+@pytest.mark.filterwarnings("default")
+def test_completion_warns_of_summed_repeats(run):
+    Path("twice").write_text(log([0, 1]) + log([1]))
+    assert "--aggregate" in run(f"cpd twice {FIT} -i 1 --nowrite")[2]
+    assert "--aggregate" not in run(f"cpd twice {FIT} -i 1 --nowrite --aggregate mean")[2]
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("predict m.npz log -o log", "named twice"),
+        ("predict m.npz log -o out.xlsx", "not written"),
+        ("top m.npz film user=1 user=2", "given twice"),
+        ("top m.npz 3", "the modes are user, film"),
+        ("fold-in m.npz log -o m.npz", "nothing to fold in"),
+    ],
+)
+def test_refusals(run, command, cause):
+    status, out, err = run(command)
+    assert (status, out, err.count("\n")) == (1, "", 1)
+    assert cause in err
+
+
+def test_predicting_needs_no_jax(run):
+    code = "import sys, jaxmttkrp._cli as c; assert not c.main('predict m.npz log -o o'.split())"
+    subprocess.run([sys.executable, "-c", f"{code}; assert 'jax' not in sys.modules"], check=True)
