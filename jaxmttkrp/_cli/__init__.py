@@ -18,7 +18,7 @@ from jaxmttkrp._cli import interrupts
 # Each is a module here with `add_arguments(parser)` and `run(args)`, and its docstring is its help.
 # `--help` imports them all, so they leave JAX, SciPy and Arrow to be imported by `run`.
 _COMMANDS = (
-    *("cpd", "ranks", "predict", "top", "fold_in", "factors"),
+    *("cpd", "ranks", "predict", "top", "fold-in", "factors"),
     *("check", "convert", "doctor", "stats", "bench"),
 )
 
@@ -73,11 +73,9 @@ def _run(argv: Sequence[str] | None) -> int:
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name in _COMMANDS:
-        module = importlib.import_module(f"{__name__}.{name}")
+        module = importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
         text = module.__doc__ or ""
-        command = commands.add_parser(
-            name.replace("_", "-"), help=text.partition("\n")[0], description=text
-        )
+        command = commands.add_parser(name, help=text.partition("\n")[0], description=text)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     try:

@@ -195,7 +195,7 @@ def _draw_line(
     loadings[list(mode.empty_periods)] = np.nan
     # A line through a time without data would claim to know it.
     steps = np.diff(along)
-    gaps = np.flatnonzero(steps > 1.5 * np.median(steps)) + 1 if len(steps) else []
+    gaps = np.flatnonzero(steps > 1.5 * (np.median(steps) if len(steps) else 0)) + 1
     xs, ys = np.insert(along, gaps, np.nan), np.insert(loadings, gaps, np.nan)
     absent = np.pad(np.isnan(ys), 1, constant_values=True)
     short = len(along) <= 40

@@ -166,7 +166,7 @@ class UnseenCount:
             text = labels.keys.take(pa.array(codes, mask=codes < 0))
             seen.update(text.fill_null("").to_pylist())
         rows = np.logical_or.reduce(marks)
-        self.rows += np.count_nonzero(rows)
+        self.rows += int(np.count_nonzero(rows))
         self.total += len(rows)
         return rows
 
@@ -176,7 +176,7 @@ class UnseenCount:
             for name, labels in self._labels.items()
             if labels
         )
-        return f"{self.rows:,} of {self.total:,} {self._what} have labels that the model lacks ({modes})"
+        return f"{self.rows:,} of {self.total:,} {self._what} have unseen labels ({modes})"
 
 
 def _all_labels(mode: Mode, length: int) -> pa.Array:

@@ -49,7 +49,7 @@ def read_rows(
 ) -> Iterator["RowReader"]:
     """Open a table. Each mode takes the first of its meanings for which there is a column."""
     spellings = [[spec.column for spec in meanings] for meanings in modes]
-    spellings += [[value]] * (value is not None)
+    spellings += [] if value is None else [[value]]
     if options.header is False:
         # Numbers stand for places. A model's modes have names too, which a header may give.
         spellings = [[spec.column for spec in specs if spec.column == spec.name] for specs in modes]
@@ -158,8 +158,8 @@ class RowReader:
             place: notation.values(parsed.readings[place], self.table.column(parsed.batch, place))
             for place, notation in self._notations.items()
         }
-        values = None
-        if self.value_place is not None and np.isinf(values := read[self.value_place]).any():
+        values = None if self.value_place is None else read[self.value_place]
+        if self.value_place is not None and values is not None and np.isinf(values).any():
             where = self.table.column(parsed.batch, self.value_place).where
             raise ValueError(f"{where(int(np.isinf(values).argmax()))}: the value is infinite")
         hours = {place: _distinct_hours(read[place]) for place in self._units}

@@ -40,7 +40,7 @@ class Selection:
         gaps = {place: gap & inside for place, gap in gaps.items() if gap.any()}
         affected, dropped = np.zeros(count, bool), np.zeros(count, bool)
         for place, gap in gaps.items():
-            self._gaps[table.header[place]] += np.count_nonzero(gap)
+            self._gaps[table.header[place]] += int(np.count_nonzero(gap))
             affected |= gap
             if self._reader.options.missing != "keep" or place == value_place:
                 dropped |= gap
@@ -50,10 +50,10 @@ class Selection:
             self._first_gap = table.column(rows.batch, place).where(row)
         used = inside & ~dropped
         self._rows += count
-        self._used += np.count_nonzero(used)
-        self._outside += count - np.count_nonzero(inside)
-        self._dropped += np.count_nonzero(dropped)
-        self._kept += np.count_nonzero(affected & ~dropped)
+        self._used += int(np.count_nonzero(used))
+        self._outside += count - int(np.count_nonzero(inside))
+        self._dropped += int(np.count_nonzero(dropped))
+        self._kept += int(np.count_nonzero(affected & ~dropped))
         chosen = slice(None) if used.all() else used
         for place, hours in rows.hours.items():
             counts = np.bincount(hours.codes[chosen] + 1, minlength=len(hours.keys) + 1)[1:]
