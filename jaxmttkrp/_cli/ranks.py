@@ -1,25 +1,18 @@
-"""Try several ranks, and show the fit and stability of each.
+"""Try several ranks, show the fit and stability of each, and recommend one.
 
 Stability is the mean match score between the best start and the others: near 1 if they all find
 the same components. Core consistency, for least squares, falls from 100 past the right rank.
+Least squares here defaults to --init svd --accelerate -i 200, so that poor starts do not mislead.
 """
 
 import argparse
 import json
-import statistics
 import sys
 from typing import Any
 
 from jaxmttkrp._cli import inputs, runtime, solving
-from jaxmttkrp._models import (
-    core_consistency,
-    match_score,
-    plot_ranks,
-    save_figure,
-)
-from jaxmttkrp._models.compare import core_fits
-from jaxmttkrp._solvers import METHODS
-from jaxmttkrp._tensor.sparse import SparseTensor
+from jaxmttkrp._models import plot_ranks, save_figure
+from jaxmttkrp._models.ranks import Trial, is_least_squares, judge, recommend
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,39 +40,45 @@ def run(args: argparse.Namespace) -> None:
     if args.init not in (None, *solving.start_names(args)):
         raise ValueError("a model has one rank, so --init must name a start, such as random")
     inputs.check_outputs(args, [], [args.plot] if args.plot else [])
-    name = "held-out RMSE" if args.holdout else METHODS[args.method].score_title
-    titles = {"rank": "rank", "score": name, "stability": "stability"}
-    if args.method == "als":
-        titles["core_consistency"] = "core consistency"
-
-    def show(cells: list[str]) -> None:
-        line = "".join(f"{cell:>{18 if i else 4}}" for i, cell in enumerate(cells))
-        print(line, file=sys.stderr if args.json else sys.stdout, flush=True)
-
-    rows = []
     with runtime.configured(args):
         x = inputs.load_input(args).tensor
         problem = solving.prepare(args, x)
-        show(list(titles.values()))
+        listing, held_out = problem.listing, problem.held_out
+        likelihood = listing.likelihood(problem.settings)
+        name = listing.score_title if held_out is None else f"held-out {held_out.title}"
+        titles = {"rank": "rank", "score": name, "stability": "stability"}
+        if is_least_squares(listing.score, likelihood):
+            titles["core_consistency"] = "core consistency"
+        _show(args, list(titles.values()))
+        trials, rows = [], []
         for rank in args.ranks:
-            rows.append(row := _try_rank(args, x, problem, rank))
-            show(["-" if row[key] is None else f"{row[key]:.6g}" for key in titles])
+            results = problem.ranked(rank, args.starts)
+            error = None if held_out is None else problem.held_out_error(results[0])
+            trials.append(trial := judge(x, likelihood, results, error))
+            rows.append(row := _row(trial))
+            cells = ["-" if row[key] is None else f"{row[key]:.6g}" for key in titles]
+            _show(args, cells, "  components cancel" * trial.cancels)
+
+    chosen, reason = recommend(x, listing.score, likelihood, problem.schedule.dtype, trials)
     if args.plot:
         columns = {key: [row[key] for row in rows] for key in titles}
         curves = columns["score"], columns["stability"], columns.get("core_consistency")
-        save_figure(plot_ranks(args.ranks, *curves, name), args.plot)
+        save_figure(plot_ranks(args.ranks, *curves, name, chosen), args.plot)
     if args.json:
-        print(json.dumps([row | {"score_name": name} for row in rows]))
+        for row in rows:
+            marked = row["rank"] == chosen
+            row |= {"score_name": name, "recommended": marked, "reason": reason if marked else None}
+        print(json.dumps(rows))
+    else:
+        print(f"Recommended: rank {chosen}, because {reason}")
 
 
-def _try_rank(
-    args: argparse.Namespace, x: SparseTensor, problem: solving.Problem, rank: int
-) -> dict[str, Any]:
-    best, *others = problem.ranked(rank, args.starts)
-    measurable = args.method == "als" and core_fits(rank, x.ndim)
-    return {
-        "rank": rank,
-        "score": problem.held_out_error(best) if args.holdout else float(best.score),
-        "stability": statistics.fmean(match_score(best, other) for other in others),
-        "core_consistency": float(core_consistency(x, best)) if measurable else None,
-    }
+def _row(trial: Trial) -> dict[str, Any]:
+    score = trial.score if trial.held_out_error is None else trial.held_out_error
+    shown = ("stability", "core_consistency", "cancels")
+    return {"rank": trial.rank, "score": score} | {key: getattr(trial, key) for key in shown}
+
+
+def _show(args: argparse.Namespace, cells: list[str], note: str = "") -> None:
+    line = "".join(f"{cell:>{18 if i else 4}}" for i, cell in enumerate(cells))
+    print(line + note, file=sys.stderr if args.json else sys.stdout, flush=True)

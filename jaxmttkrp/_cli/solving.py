@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxmttkrp._cli.runtime import amount, at_least, whole_numbers
-from jaxmttkrp._solvers import METHODS
+from jaxmttkrp._solvers import METHODS, holdout
 from jaxmttkrp._solvers.listing import Flag, Listing
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.sparse import SparseTensor
@@ -35,8 +35,7 @@ class Problem(NamedTuple):
     Attributes:
         settings: the keyword arguments that say which model is fitted, fit for JSON.
         options: all the solver's keyword arguments.
-        held_out: the entries that `--holdout` set aside.
-        mean: the mean of the other entries, which is the prediction to beat.
+        held_out: what `--holdout` set aside.
     """
 
     listing: Listing
@@ -44,8 +43,7 @@ class Problem(NamedTuple):
     seed: int
     settings: dict[str, Any]
     options: dict[str, Any]
-    held_out: SparseTensor | None
-    mean: float | None
+    held_out: holdout.Holdout | None
 
     def best(self, rank: int, starts: int, **watch: Any) -> Any:
         """The best start's result, on the host. So is that of an `Interrupted`."""
@@ -61,29 +59,31 @@ class Problem(NamedTuple):
         return jax.device_get(result)
 
     def ranked(self, rank: int, starts: int) -> list[Any]:
-        """Each start's result, on the host, with the best first."""
+        """Each thorough start's result, on the host, with the best first."""
         import jax
 
         from jaxmttkrp._solvers.restarts import each_start, merit
 
         solver = self.listing.solver()
-        runs = each_start(self.schedule, rank, starts, solver, self.seed, self.options)
+        options = {**self.listing.thorough, **self.options}
+        runs = each_start(self.schedule, rank, starts, solver, self.seed, options)
         return sorted(map(jax.device_get, runs), key=merit, reverse=True)
 
     def held_out_error(self, result: Any) -> float:
-        """The root mean square error of a result's predictions of the held-out entries."""
+        """A result's error on the data that was set aside."""
         from jaxmttkrp._models import predict
+        from jaxmttkrp._models.compare import component_sums
 
         assert self.held_out is not None
-        model_values = predict(result.model, self.held_out.coords)
-        return self._error_of(self.listing.likelihood(self.settings).prediction(model_values))
+        model_values = predict(result.model, self.held_out.aside.coords)
+        return self.held_out.error(model_values, component_sums(result.model).sum())
 
     def summary(self, result: Any) -> dict[str, Any]:
         """A result's numbers, ready for JSON."""
         fields = {name: value for name, value in result._asdict().items() if name != "model"}
         if self.held_out is not None:
             fields["held_out_error"] = self.held_out_error(result)
-            fields["held_out_error_of_mean"] = self._error_of(self.mean)
+            fields["held_out_error_of_mean"] = self.held_out.error_of_mean()
         return {name: np.asarray(v).tolist() for name, v in fields.items() if v is not None}
 
     def closing_lines(self, result: Any, interrupted: bool) -> Iterator[str]:
@@ -91,19 +91,15 @@ class Problem(NamedTuple):
         ending = "Interrupted" if interrupted else "Converged" if result.converged else "Stopped"
         yield f"{ending} after {result.iterations} sweep{'s' * int(result.iterations != 1)}"
         if self.held_out is not None:
-            ours, trivial = self.held_out_error(result), self._error_of(self.mean)
-            yield f"Held-out RMSE: {ours:.5g} (predicting the mean: {trivial:.5g})"
+            ours, trivial = self.held_out_error(result), self.held_out.error_of_mean()
+            yield f"Held-out {self.held_out.title}: {ours:.5g} (predicting the mean: {trivial:.5g})"
             if ours >= trivial:
                 warnings.warn(
                     "the model predicts the held-out data no better than the mean does; "
-                    "try a lower rank or another --reg, though the data may have no such structure",
+                    "try a lower rank, though the data may have no such structure",
                     stacklevel=2,
                 )
         yield f"Final {self.listing.score_title}: {float(result.score):.5f}"
-
-    def _error_of(self, predictions: Any) -> float:
-        assert self.held_out is not None
-        return float(np.sqrt(np.mean((self.held_out.values - predictions) ** 2)))
 
 
 def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
@@ -164,14 +160,13 @@ def prepare(args: argparse.Namespace, x: SparseTensor, mesh: "Mesh | None" = Non
         "progress": sys.stderr.isatty(),
     }
     options = settings | {name: value for name, value in shared.items() if value is not None}
-    held_out = mean = None
+    held_out = None
     if args.holdout is not None:
-        x, held_out = _hold_out(x, args.holdout, args.seed)
-        mean = float(x.values.mean())
+        x, held_out = holdout.split(x, listing.likelihood(settings), args.holdout, args.seed)
         if "validation" in taken:
-            options["validation"] = held_out
+            options["validation"] = held_out.aside
     s = build_schedule(x, args.format, args.backend, mesh=mesh)
-    return Problem(listing, s, args.seed, settings, options, held_out, mean)
+    return Problem(listing, s, args.seed, settings, options, held_out)
 
 
 def _flags() -> dict[str, tuple[Flag, list[str]]]:
@@ -242,12 +237,3 @@ def _start(args: argparse.Namespace, shape: tuple[int, ...]) -> CPModel:
     if model.shape != shape:
         raise ValueError(f"--init {args.init} has shape {model.shape}, but the tensor has {shape}")
     return model
-
-
-def _hold_out(x: SparseTensor, share: float, seed: int) -> tuple[SparseTensor, SparseTensor]:
-    count = round(share * x.nnz)
-    if not 0 < count < x.nnz:
-        raise ValueError(f"--holdout {share} of {x.nnz} entries leaves one side with none")
-    held = np.random.default_rng(seed % 2**64).permutation(x.nnz) < count
-    kept, aside = (SparseTensor(x.coords[m], x.values[m], x.shape) for m in (~held, held))
-    return kept, aside

@@ -35,6 +35,18 @@ def match_score(a: Any, b: Any) -> float:
     return float(scores[linear_sum_assignment(scores, maximize=True)].mean())
 
 
+def component_sums(model: Any) -> np.ndarray:
+    """The sum of each component's entries. In a Poisson model, those are its expected events."""
+    weights, factors = canonical(model)
+    return weights * np.prod([factor.sum(axis=0) for factor in factors], axis=0)
+
+
+def event_shares(model: Any) -> np.ndarray:
+    """Each component's share of the events that a Poisson model expects."""
+    events = component_sums(model)
+    return events / (events.sum() or 1)
+
+
 def core_consistency(x: Any, model: Any) -> float:
     """The core consistency diagnostic (CORCONDIA; Bro and Kiers, 2003), in percent.
 

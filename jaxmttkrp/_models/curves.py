@@ -38,6 +38,7 @@ def plot_ranks(
     stabilities: Sequence[float | None],
     consistencies: Sequence[float | None] | None,
     score_name: str,
+    recommended: int | None = None,
 ) -> "Figure":
     """Each rank's score, stability and core consistency. `None` or NaN leaves a gap."""
     order = np.argsort(ranks)
@@ -50,6 +51,10 @@ def plot_ranks(
     figure = _panels("rank", np.asarray(ranks)[order], curves)
     for axes, top in zip(figure.axes[1:], (1, 100), strict=False):
         axes.set_ylim(-0.04 * top, 1.04 * top)
+    if recommended is not None:
+        for axes in figure.axes:
+            line = axes.axvline(recommended, color="0.5", linestyle=":", label="recommended")
+        figure.axes[0].legend(handles=[line], frameon=False)
     return figure
 
 

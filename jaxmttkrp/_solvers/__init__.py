@@ -11,6 +11,8 @@ from jaxmttkrp._solvers.listing import Flag, Listing
 REG = Flag("reg", "amount", "the weight of the ridge term")
 NONNEGATIVE = Flag("nonnegative", "switch", "allow no negative entry in any factor")
 NONNEGATIVE_MODES = Flag("nonnegative-modes", "modes", "or in these", keyword="nonnegative")
+L1 = Flag("l1", "amounts", "the weight of the term that makes all factors sparse, or some")
+ACCELERATE = Flag("accelerate", "switch", "overshoot each update, to need fewer sweeps")
 HOLDOUT = Flag("holdout", "share", "set this share of the data aside, and judge the model by it")
 
 # The keys are the values of `--method`, and the first is the default.
@@ -19,7 +21,8 @@ METHODS = {
         "jaxmttkrp._solvers.als:cp_als",
         "least squares",
         max_iters=50,
-        flags=(REG, NONNEGATIVE, NONNEGATIVE_MODES),
+        flags=(REG, L1, NONNEGATIVE, NONNEGATIVE_MODES, ACCELERATE),
+        thorough={"init": "svd", "accelerate": True, "max_iters": 200},
     ),
     "apr": Listing(
         "jaxmttkrp._solvers.poisson:cp_apr",
@@ -27,7 +30,7 @@ METHODS = {
         score="log_likelihood",
         history="log_likelihoods",
         tol=1e-6,
-        flags=(NONNEGATIVE,),
+        flags=(NONNEGATIVE, HOLDOUT),
         likelihood=lambda options: likelihoods.POISSON,
     ),
     "complete": Listing(

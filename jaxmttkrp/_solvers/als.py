@@ -7,14 +7,20 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxmttkrp._backends import sums
-from jaxmttkrp._backends.algebra import HEADROOM, unit_columns_and_gram
+from jaxmttkrp._backends.algebra import HEADROOM, Overshoot, Solution, unit_columns_and_gram
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule
-from jaxmttkrp._schedule.layout import Array, Schedule
-from jaxmttkrp._solvers import dense, driver, nonnegative, starts
+from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._solvers import dense, driver, lasso, nonnegative, starts, stopping
 from jaxmttkrp._solvers.state import Method, SharedOptions, State, static
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.checks import checked_switch
+
+# An accelerated sweep k goes past each update by k / (k + _RAMP) of its change, up to a limit. The
+# ramp spares a run that converges at once, and lets it choose its optimum much as a plain one does.
+_RAMP, _MOST_OVERSHOOT = 5, 0.85
 
 
 class CPResult(NamedTuple):
@@ -44,6 +50,8 @@ class Options(SharedOptions):
 
     reg: Array = 0.0
     nonnegative: tuple[int, ...] = static(())
+    l1: dict[int, Array] | None = None
+    accelerate: bool = static(False)
 
 
 def cp_als(
@@ -56,6 +64,8 @@ def cp_als(
     *,
     nonnegative: bool | driver.Modes = False,
     reg: float = 0.0,
+    l1: lasso.Amounts = 0.0,
+    accelerate: bool = False,
     fixed_modes: driver.Modes = (),
     sort: bool = True,
     progress: bool = False,
@@ -73,6 +83,9 @@ def cp_als(
         tol: stop when the fit changes by less. 0 runs exactly `max_iters` sweeps.
         nonnegative: `True`, or the modes whose factors must have no negative entry.
         reg: the weight of the ridge term.
+        l1: makes factors sparse: loadings shrink by about this times their column's mean size,
+            and smaller ones become exactly zero. One number, one per mode, or `{mode: number}`.
+        accelerate: whether to go past each update, which most often saves two sweeps in three.
         fixed_modes: modes that keep the columns of `init`, scaled and sorted like the others.
             Here and elsewhere, a mode is its number or its name.
         sort: whether the heaviest component comes first. If not, they keep the order of `init`.
@@ -86,7 +99,10 @@ def cp_als(
     """
     s = as_schedule(x)
     options = Options(
-        driver.amount(s, "reg", reg), driver.all_or_some_modes(s, "nonnegative", nonnegative)
+        driver.amount(s, "reg", reg),
+        driver.all_or_some_modes(s, "nonnegative", nonnegative),
+        lasso.checked_amounts(s, l1) or None,
+        checked_switch("accelerate", accelerate),
     )
     shared = driver.Shared(
         rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
@@ -102,7 +118,10 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
     norms, factors, grams = zip(*(unit_columns_and_gram(xp, f) for f in given), strict=True)
     model = CPModel(dense.hadamard([start.weights, *norms]), list(factors))
     fit = xp.asarray(-xp.inf, dtype=s.dtype)
-    return State(model, {"fit": fit}, xp.asarray(False), {"grams": xp.stack(grams)})
+    extra = {"grams": xp.stack(grams), "window": stopping.empty_window(xp, s.dtype)}
+    if options.accelerate:
+        extra["sweeps"] = xp.zeros((), s.dtype)
+    return State(model, {"fit": fit}, xp.asarray(False), extra)
 
 
 def step(s: Schedule, state: State, options: Options) -> State:
@@ -113,34 +132,70 @@ def step(s: Schedule, state: State, options: Options) -> State:
     xp, sweep, scale = ops.namespace(s), ops.Sweep(s), ops.scale(s)
     factors, grams = list(state.model.factors), list(state.extra["grams"])
     weights = state.model.weights / scale
-    ridge = 1 + options.reg * xp.eye(len(weights), dtype=s.dtype)
-    free = options.free_modes(s)
+    free, l1, extra = options.free_modes(s), options.l1 or {}, dict(state.extra)
+    beta = None
+    if options.accelerate and len(free) > 1:  # a single free mode has nothing to hasten
+        # An update minimises a quadratic, so overshooting it by less than 1 still gains.
+        beta = xp.minimum(extra["sweeps"] / (extra["sweeps"] + _RAMP), _MOST_OVERSHOOT)
+        extra["sweeps"] = extra["sweeps"] + 1
 
     for mode in free:
         rhs = sweep.mttkrp(factors, mode)
-        normal = dense.hadamard([*grams[:mode], *grams[mode + 1 :], ridge])
-        if mode not in options.nonnegative:
-            weights, factors[mode], grams[mode], inner = ops.least_squares(s, rhs, normal, weights)
-            continue
-        guess = factors[mode] * (weights * HEADROOM)[None, :]
-        update = nonnegative.improve(xp, guess, rhs * (HEADROOM / scale), normal, s.nnz)
-        norms, factors[mode], grams[mode] = unit_columns_and_gram(xp, update)
-        weights = norms / HEADROOM
+        others = (lasso.as_ridge(xp, l1[m], factors[m], grams[m]) for m in l1 if m != mode)
+        ridge = sum(others, options.reg)
+        diagonal = 1 + xp.eye(len(weights), dtype=s.dtype) * xp.reshape(ridge, (1, -1))
+        normal = dense.hadamard([*grams[:mode], *grams[mode + 1 :], diagonal])
+        if mode in options.nonnegative or mode in l1:
+            # The ridge has lengthened the diagonal, which the threshold is relative to.
+            own_l1 = l1[mode] / xp.diagonal(diagonal) if mode in l1 else None
+            old = factors[mode] * (weights * HEADROOM)[None, :]
+            solution = _constrained(s, old, rhs, normal, mode in options.nonnegative, own_l1, beta)
+        else:
+            overshoot = None if beta is None else Overshoot(factors[mode], beta)
+            solution = ops.least_squares(s, rhs, normal, weights, overshoot)
+        weights, factors[mode], grams[mode], inner = solution
     if not free:
-        mode, rhs = 0, sweep.mttkrp(factors, 0)
-    if not free or mode in options.nonnegative:
-        inner = sums.total(rhs * (1 / scale) * factors[mode] * weights[None, :])
+        inner = _inner(s, sweep.mttkrp(factors, 0), factors[0], weights)
 
     # ‖X − M‖² = ‖X‖² − 2 <X, M> + ‖M‖², and the last MTTKRP gives <X, M>.
     terms = dense.hadamard(grams) * weights[:, None] * weights[None, :]
     squared = (ops.norm(s) / scale) ** 2 - 2 * inner + xp.sum(terms)
     eps = xp.finfo(s.dtype).eps
-    error = xp.where(squared <= 0, 0, xp.sqrt(xp.maximum(squared, eps**2)))
+    fit = 1 - xp.where(squared <= 0, 0, xp.sqrt(xp.maximum(squared, eps**2)))
     rounding = 16 * eps * (1 + xp.sum(xp.abs(terms)))
     noise = rounding / xp.sqrt(xp.maximum(squared, rounding))
-    converged = dense.settled(xp, 1 - error - state.scores["fit"], options.tol, noise)
-    model = CPModel(weights * scale, factors)
-    return State(model, {"fit": 1 - error}, converged, {"grams": xp.stack(grams)})
+    gain, exact = fit - state.scores["fit"], 4 * squared <= rounding
+    converged, window = stopping.settled(xp, extra["window"], gain, options.tol, noise, exact)
+    extra |= {"grams": xp.stack(grams), "window": window}
+    return State(CPModel(weights * scale, factors), {"fit": fit}, converged, extra)
+
+
+def _constrained(
+    s: Schedule,
+    old: Array,
+    rhs: Array,
+    normal: Array,
+    positive: bool,
+    l1: Array | None,
+    beta: Array | None,
+) -> Solution:
+    """`ops.least_squares` for a factor that is non-negative, sparse or both."""
+    xp, target = ops.namespace(s), rhs * (HEADROOM / ops.scale(s))
+    if l1 is None:
+        update = nonnegative.update(s, old, target, normal)
+    else:
+        passes = nonnegative.passes(*old.shape, s.nnz)
+        update = lasso.update(xp, old, target, normal, l1, positive, passes)
+    if beta is not None:
+        # Zeros stay, and no entry overshoots through zero.
+        beyond = update + beta * (update - old)
+        update = xp.where(beyond * xp.sign(update) > 0, beyond, 0)
+    norms, columns, gram = unit_columns_and_gram(xp, update)
+    return Solution(norms / HEADROOM, columns, gram, _inner(s, rhs, columns, norms / HEADROOM))
+
+
+def _inner(s: Schedule, rhs: Array, columns: Array, weights: Array) -> Array:
+    return sums.total(rhs * (1 / ops.scale(s)) * columns * weights[None, :])
 
 
 def answer(s: Schedule, state: State) -> CPModel:
@@ -159,5 +214,6 @@ METHOD = Method(
     init=init,
     step=step,
     answer=answer,
+    upgrade=stopping.with_window,
     result=lambda model, state, past, *end: CPResult(model, state.scores["fit"], past["fit"], *end),
 )

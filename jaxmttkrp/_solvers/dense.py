@@ -11,16 +11,19 @@ from jax import lax
 from jaxmttkrp._backends.algebra import cond as cond
 from jaxmttkrp._backends.algebra import ratio as ratio
 from jaxmttkrp._backends.algebra import solve as solve
+from jaxmttkrp._backends.opaque import alike, varying_like
 from jaxmttkrp._backends.sums import column_sums, matmul
-from jaxmttkrp._schedule.layout import Array
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.arrays import Array
 
 
 def repeat(xp: Any, count: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
     """`carry = body(i, carry)` for each i below `count`, with `body` compiled once."""
     if xp is np:
         return functools.reduce(lambda carry, i: body(i, carry), range(count), carry)
-    return lax.fori_loop(0, count, body, carry)
+    # Inside a caller's `shard_map`, a carry must vary over the same axes from start to end.
+    carry = alike(carry)
+    return lax.fori_loop(0, count, lambda i, now: varying_like(body(i, now), now), carry)
 
 
 def hadamard(matrices: Iterable[Array]) -> Array:
@@ -33,7 +36,9 @@ def unit_columns(xp: Any, factor: Array, fallback: Array) -> tuple[Array, Array]
     squares = column_sums(factor * factor)
     alive = squares > xp.finfo(factor.dtype).tiny
     norms = xp.sqrt(xp.where(alive, squares, 1))
-    return xp.where(alive, norms, 0), xp.where(alive, factor * (1 / norms), fallback)
+    return xp.where(alive, norms, 0), xp.where(
+        alive[None, :], factor * (1 / norms)[None, :], fallback
+    )
 
 
 def normalised(xp: Any, model: CPModel, typical: Array) -> CPModel:
@@ -44,7 +49,7 @@ def normalised(xp: Any, model: CPModel, typical: Array) -> CPModel:
     size, factors = _log(xp, xp.abs(model.weights)), []
     for factor in model.factors:
         largest = xp.max(xp.abs(factor), axis=0)
-        norms, columns = unit_columns(xp, ratio(xp, factor, largest), len(factor) ** -0.5)
+        norms, columns = unit_columns(xp, ratio(xp, factor, largest[None, :]), len(factor) ** -0.5)
         size = size + _log(xp, largest) + _log(xp, norms)
         factors.append(columns)
     excess = xp.max(size) - xp.log(typical)

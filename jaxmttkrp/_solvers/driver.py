@@ -11,13 +11,15 @@ from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import checked_model
-from jaxmttkrp._schedule.layout import Array, Schedule
+from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import starts
 from jaxmttkrp._solvers.checkpoint import Checkpoint, describe_run
+from jaxmttkrp._solvers.degeneracy import warn_if_degenerate
 from jaxmttkrp._solvers.loop import LONGEST_BURST, Loop
 from jaxmttkrp._solvers.state import Method, SharedOptions, State
 from jaxmttkrp._solvers.watch import Watcher
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import (
     check_norm,
     checked_amount,
@@ -58,7 +60,7 @@ def amount(s: Schedule, name: str, value: Any) -> Array:
 
 def modes(s: Schedule, name: str, value: Modes) -> tuple[int, ...]:
     """An option that lists modes, by number or by name."""
-    return checked_modes(name, value, len(s.shape), getattr(s, "mode_names", None))
+    return checked_modes(name, value, len(s.shape), s.mode_names)
 
 
 def all_or_some_modes(s: Schedule, name: str, value: bool | Modes) -> tuple[int, ...]:
@@ -68,6 +70,8 @@ def all_or_some_modes(s: Schedule, name: str, value: bool | Modes) -> tuple[int,
     return modes(s, name, value)
 
 
+# The arguments and the scores cross between host and device on purpose, and a few times a run.
+@jax.transfer_guard("allow")
 def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> Any:
     """Check the arguments, and run a method until it converges or `max_iters` sweeps are done."""
     rank = checked_int("rank", shared.rank, 1)
@@ -94,9 +98,9 @@ def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> 
             ends["use of a checkpoint"] = shared.checkpoint is not None
             processes.require_same(describe_run(method, s, rank, start, source, options) | ends)
     if not traced:
-        check_norm(float(jax.device_get(ops.norm(s))), s.dtype)
+        check_norm(float(ops.norm(s)), s.dtype)
     elif ops.namespace(s) is np:
-        raise TypeError("the numpy back end cannot be traced; under jit, vmap or grad use another")
+        raise TypeError(f"the {s.backend} back end cannot be traced; use another under jit or grad")
 
     loop = Loop(method, s, options, sort)
     state = loop.begin(start, rank, source)
@@ -115,7 +119,9 @@ def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> 
         checkpoint = Checkpoint(shared.checkpoint, method, about, options, processes)
     watcher = Watcher(method, processes, shared.progress, shared.callback, checkpoint)
     with processes.together():
-        return _run_in_bursts(loop, state, max_iters, watcher)
+        result = _run_in_bursts(loop, state, max_iters, watcher)
+    warn_if_degenerate(result.model, stacklevel=4)
+    return result
 
 
 def _run_in_bursts(loop: Loop, state: State, max_iters: int, watcher: Watcher) -> Any:
@@ -140,7 +146,7 @@ def _run_in_bursts(loop: Loop, state: State, max_iters: int, watcher: Watcher) -
 
 def _converged(state: State) -> bool:
     # Waiting raises the error of a failed allocation, where reading alone would hang (JAX 0.10).
-    return bool(jax.device_get(jax.block_until_ready(state).converged))
+    return bool(jax.block_until_ready(state).converged)
 
 
 def _burst_length(method: Method, s: Schedule, rank: int, watched: bool) -> int:
@@ -166,7 +172,7 @@ def _checked_start(s: Schedule, init: Any, rank: int) -> CPModel:
     if model.rank != rank:
         raise ValueError(f"init has rank {model.rank}, but rank is {rank}")
     arrays = (array for array in jax.tree.leaves(model) if not is_tracer(array))
-    if not all(np.isfinite(jax.device_get(array)).all() for array in arrays):
+    if not all(np.isfinite(array).all() for array in arrays):
         raise ValueError(f"init holds NaN, or numbers that are infinite in {s.dtype}")
     return model
 

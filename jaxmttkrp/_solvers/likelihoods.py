@@ -17,12 +17,14 @@ class Likelihood(NamedTuple):
         prediction: model values to expected values, on the data's scale.
         has_dispersion: whether the size of the noise is unknown, as a Gaussian's variance is.
         absent_are_zeros: whether an entry that is not stored counts as zero, or as unknown.
+        of_counts: whether values count independent events, and a model's values are their rates.
     """
 
     deviance: Callable[[np.ndarray, np.ndarray], np.ndarray]
     prediction: Callable[[np.ndarray], np.ndarray] = lambda model: model
     has_dispersion: bool = False
     absent_are_zeros: bool = True
+    of_counts: bool = False
 
     def dispersion(self, values: np.ndarray, model: np.ndarray) -> float:
         """The size of the noise, estimated from the entries that a model was fitted to."""
@@ -47,4 +49,4 @@ def _poisson_deviance(counts: np.ndarray, rates: np.ndarray) -> np.ndarray:
 
 
 GAUSSIAN = Likelihood(lambda values, model: (values - model) ** 2, has_dispersion=True)
-POISSON = Likelihood(_poisson_deviance)
+POISSON = Likelihood(_poisson_deviance, of_counts=True)

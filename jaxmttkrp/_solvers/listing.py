@@ -44,6 +44,8 @@ class Listing(NamedTuple):
         history: the result's field for that score after each sweep.
         max_iters, tol: the solver's defaults, for `--help`.
         flags: its options on the command line, besides those that every solver takes.
+        thorough: keyword arguments with which a start seldom misses the best model. `ranks` takes
+            them as its defaults.
         likelihood: the solver's keyword arguments, as JSON holds them, to its view of the data.
     """
 
@@ -54,6 +56,7 @@ class Listing(NamedTuple):
     max_iters: int = 100
     tol: float = 1e-5
     flags: tuple[Flag, ...] = ()
+    thorough: Mapping[str, Any] = {}
     likelihood: Callable[[Mapping[str, Any]], Likelihood] = lambda options: GAUSSIAN
 
     @property

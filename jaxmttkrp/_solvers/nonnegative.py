@@ -1,8 +1,5 @@
 """Non-negative least squares for one factor, by hierarchical ALS (HALS)."""
 
-from typing import Any
-
-from jaxmttkrp._backends.hals import hals
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._util.arrays import Array
@@ -13,15 +10,10 @@ _MOST_PASSES = 5
 
 def update(s: Schedule, guess: Array, rhs: Array, normal: Array) -> Array:
     """A factor A ≥ 0 that is no worse than `guess` for `A @ normal = rhs`."""
-    return ops.hals(s, guess, rhs, normal, _passes(*guess.shape, s.nnz))
+    return ops.hals(s, guess, rhs, normal, passes(*guess.shape, s.nnz))
 
 
-def improve(xp: Any, guess: Array, rhs: Array, normal: Array, nnz: int) -> Array:
-    """`update`, without a back end's own kernel."""
-    return hals(guess, rhs, normal, _passes(*guess.shape, nnz))
-
-
-def _passes(rows: int, rank: int, nnz: int) -> int:
+def passes(rows: int, rank: int, nnz: int) -> int:
     """As many as cost a fraction of the MTTKRP, which they all reuse.
 
     It depends on the tensor alone, so that every schedule gives the same result.

@@ -14,11 +14,13 @@ import jax
 from jaxmttkrp._backends import sums
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
-from jaxmttkrp._ops.arguments import as_schedule
-from jaxmttkrp._schedule.layout import Array, Schedule
-from jaxmttkrp._solvers import dense, driver, starts
+from jaxmttkrp._ops.arguments import as_schedule, checked_model
+from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._solvers import dense, driver, starts, stopping
 from jaxmttkrp._solvers.state import Method, SharedOptions, State
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.libraries import is_tracer
 
 _ROUNDS_PER_STEP = 10
 _MOMENTUM = 0.97
@@ -86,10 +88,21 @@ def cp_apr(
             f"the rates of a tensor of shape {s.shape} are too small for {s.dtype}; "
             "use float64, or drop its empty slices"
         )
+    _check_fixed_factors(s, init, fixed_modes := driver.modes(s, "fixed_modes", fixed_modes))
     shared = driver.Shared(
         rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
     )
     return driver.run(METHOD, s, Options(), shared)
+
+
+def _check_fixed_factors(s: Schedule, init: Any, fixed_modes: tuple[int, ...]) -> None:
+    if fixed_modes and not isinstance(init, str):
+        factors = checked_model(s, init).factors
+        for mode in fixed_modes:
+            if not is_tracer(factors[mode]) and jax.device_get(factors[mode]).min() < 0:
+                raise ValueError(
+                    f"cp_apr cannot keep factor {mode} of init: it has negative entries"
+                )
 
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:
@@ -105,6 +118,7 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
     model = CPModel(_distributions(xp, weights[:, None], _LAST_FLOOR)[1][:, 0] * total, factors)
     extra = {"momentum": _MOMENTUM, "floor": _FIRST_FLOOR}
     extra = {name: xp.asarray(value, dtype=s.dtype) for name, value in extra.items()}
+    extra["window"] = stopping.empty_window(xp, s.dtype)
     return State(model, {"log_likelihood": _log_likelihood(s, model)}, xp.asarray(False), extra)
 
 
@@ -121,7 +135,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
         power = momentum * xp.asarray(number < _ROUNDS_PER_STEP - 1).astype(s.dtype)
         for mode in options.free_modes(s):
             before = unpushed[mode]
-            factors[mode] = factors[mode] * xp.maximum(weights, _LAST_FLOOR)
+            factors[mode] = factors[mode] * xp.maximum(weights, _LAST_FLOOR)[None, :]
             update = factors[mode] * ops.reweighted_mttkrp(s, factors, mode, surprise)
             weights, unpushed[mode] = _distributions(xp, update, floor)
             push = xp.clip(unpushed[mode] / before, 1 / _LARGEST_PUSH, _LARGEST_PUSH)
@@ -135,12 +149,17 @@ def step(s: Schedule, state: State, options: Options) -> State:
     total = xp.maximum(xp.sum(model.weights), scale)
     noise = 4 * xp.finfo(s.dtype).eps * (xp.abs(score) + total)
     kept = score >= earlier - noise
-    model, score = dense.cond(xp, kept, lambda: (model, score), lambda: (state.model, earlier))
+    model, score = jax.tree.map(
+        lambda new, old: xp.where(kept, new, old), (model, score), (state.model, earlier)
+    )
     # The floor costs about its own size per count, so only a low one allows convergence.
     final = floor <= xp.maximum(options.tol, _LAST_FLOOR)
-    converged = dense.settled(xp, score - earlier, options.tol * total, noise)
+    converged, window = stopping.settled(
+        xp, state.extra["window"], score - earlier, options.tol * total, noise
+    )
     converged = converged & final & (kept | (momentum == 0))
     extra = {
+        "window": window,
         "momentum": xp.asarray(kept).astype(s.dtype) * _MOMENTUM,
         "floor": xp.maximum(floor * xp.where(kept, _FLOOR_DECAY, _FLOOR_DECAY**4), _LAST_FLOOR),
     }
@@ -155,14 +174,16 @@ def _log_likelihood(s: Schedule, model: CPModel) -> Array:
         # Values that were traced could not be refused, so a negative one spoils the score.
         return xp.where(counts < 0, xp.nan, counts * logs)
 
-    return ops.entry_sum(s, [factors[0] * (weights / scale), *factors[1:]], term) - xp.sum(weights)
+    return ops.entry_sum(s, [factors[0] * (weights / scale)[None, :], *factors[1:]], term) - xp.sum(
+        weights
+    )
 
 
 def _distributions(xp: Any, factor: Array, floor: Any) -> tuple[Array, Array]:
     """The columns' sums, and the columns scaled to sum to 1."""
     totals = sums.column_sums(factor)
-    columns = xp.maximum(dense.ratio(xp, factor, totals), floor / len(factor))
-    return totals, columns / sums.column_sums(columns)
+    columns = xp.maximum(dense.ratio(xp, factor, totals[None, :]), floor / len(factor))
+    return totals, columns / sums.column_sums(columns)[None, :]
 
 
 def _rates(s: Schedule, counts: Array, model: Array) -> Array:
@@ -190,6 +211,7 @@ METHOD = Method(
     init=init,
     step=step,
     answer=_answer,
+    upgrade=stopping.with_window,
     result=lambda model, state, past, *end: PoissonResult(
         model, state.scores["log_likelihood"], past["log_likelihood"], *end
     ),

@@ -1,5 +1,6 @@
 """Several starts of one solver, since each may end in a different local optimum."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,12 +10,14 @@ import numpy as np
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._solvers import listing_for
 from jaxmttkrp._solvers.als import cp_als
+from jaxmttkrp._solvers.degeneracy import DegeneracyWarning, warn_if_degenerate
 from jaxmttkrp._solvers.starts import key_words
 from jaxmttkrp._util.checks import checked_int
 from jaxmttkrp._util.errors import Interrupted
 from jaxmttkrp._util.libraries import is_tracer
 
 
+@jax.transfer_guard("allow")  # as in the driver
 def best_of(
     x: Any,
     rank: int,
@@ -37,13 +40,15 @@ def best_of(
         if (best := _better(best, getattr(stop, "result", None))) is None:
             raise
         raise Interrupted(best) from None
+    if not is_tracer(merit(best)):
+        warn_if_degenerate(best.model, stacklevel=3)
     return best
 
 
 def each_start(
     x: Any, rank: int, starts: int, solver: Callable[..., Any], key: Any, options: dict[str, Any]
 ) -> Iterator[Any]:
-    """The result from each of `starts` keys."""
+    """The result from each of `starts` keys, with no warning of degeneracy."""
     starts = checked_int("starts", starts, 1)
     if starts > 1 and not isinstance(options.get("init", ""), str):
         raise ValueError("every start from a given init is the same; name one, such as 'random'")
@@ -54,7 +59,10 @@ def each_start(
         own = dict(options)
         if number and own.get("checkpoint") is not None:
             own["checkpoint"] = f"{own['checkpoint']}.{number + 1}"
-        yield solver(s, rank, key=words + number * stride, **own)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DegeneracyWarning)
+            result = solver(s, rank, key=words + number * stride, **own)
+        yield result
 
 
 def merit(result: Any) -> Any:

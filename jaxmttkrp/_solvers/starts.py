@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxmttkrp._backends import sums
 from jaxmttkrp._ops import ops
-from jaxmttkrp._schedule.layout import Array, Schedule
+from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.libraries import is_jax
 
 _SVD_ROUNDS = 4
@@ -83,9 +84,11 @@ def svd_start(s: Schedule, rank: int, words: Array) -> CPModel:
             sketch = dense.ratio(xp, sketch, xp.max(xp.abs(sketch)))
             values, vectors = xp.linalg.eigh(sums.gram(sketch))
             values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
-            leading = sums.matmul(sketch, vectors * (values > 64 * eps * values[0]))
+            leading = sums.matmul(
+                sketch, xp.where(values[None, :] > 64 * eps * values[0], vectors, 0)
+            )
             # An eigenvector's sign is arbitrary, and must not depend on rounding.
-            leading = leading * xp.sign(xp.sum(leading * random[mode], axis=0))
+            leading = leading * xp.sign(xp.sum(leading * random[mode], axis=0, keepdims=True))
             bases[mode] = dense.unit_columns(xp, leading, random[mode])[1]
             probes[mode] = sums.matmul(bases[mode], signed((number + 2) * order + mode, rank))
         return probes, bases
@@ -104,7 +107,7 @@ def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
         for mode, factor in enumerate(model.factors):
             others = [m for m in range(order) if m != mode]
             overlap = dense.hadamard(sums.matmul(model.factors[m].T, factors[m]) for m in others)
-            rhs = sums.matmul(factor * (model.weights / size), overlap)
+            rhs = sums.matmul(factor * (model.weights / size)[None, :], overlap)
             update = dense.solve(xp, rhs, dense.hadamard(sums.gram(factors[m]) for m in others), 1)
             norms, factors[mode] = dense.unit_columns(xp, update, factors[mode])
         return CPModel(norms, factors)
@@ -117,7 +120,7 @@ def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
         first = CPModel(best[1].weights, [dense.unit_columns(xp, f, 0)[1] for f in mixed])
         weights, factors = found = dense.repeat(xp, _REDUCTION_SWEEPS, sweep, first)
         # A least-squares fit is a projection, so the longest is the nearest.
-        length = xp.sum(dense.hadamard(map(sums.gram, factors)) * weights * weights[:, None])
+        length = xp.sum(dense.hadamard(map(sums.gram, factors)) * xp.outer(weights, weights))
         # Of equal fits the first stays, so that rounding does not choose.
         return dense.cond(xp, length > best[0] * 1.0001, lambda: (length, found), lambda: best)
 

@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxmttkrp._schedule.layout import Array, Schedule
+from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import METHODS
 from jaxmttkrp._solvers.listing import Listing
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.arrays import Array
 
 
 def static(default: Any) -> Any:

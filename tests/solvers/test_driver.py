@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from jaxmttkrp._kernels import vectors
 from tests.support import assert_close, on_host, random_factors, random_tensor
 
 X = random_tensor((9, 7, 8), 200)
@@ -51,15 +50,6 @@ def test_a_first_call_compiles_each_step_once(double, committed, stage):
             jax.monitoring.unregister_event_duration_listener(listen)
     steps = ["jit(_begin)", "jit(_answer)", "jit(_advance)"]
     assert [name for name in compiled if name in steps] == steps
-
-
-def test_a_sweep_asks_for_wide_vectors_only_where_it_may(monkeypatch):
-    monkeypatch.setenv("XLA_FLAGS", "")
-    assert vectors.widest_vectors() == {"xla_cpu_prefer_vector_width": 512}
-    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=128")
-    assert vectors.widest_vectors() == {}
-    monkeypatch.setattr(vectors, "_WIDTH_OPTION", "xla_option_that_was_removed")
-    assert vectors.widest_vectors() == {}
 
 
 def test_a_run_on_constants_works_inside_a_transformation():

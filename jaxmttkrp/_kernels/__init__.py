@@ -1,1 +1,0 @@
-"""Gone once the driver asks `ops.compiler_options`."""

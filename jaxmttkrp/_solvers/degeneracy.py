@@ -1,0 +1,46 @@
+"""Components that cancel each other: the sign that a tensor has no best model of this rank."""
+
+import warnings
+
+import numpy as np
+
+from jaxmttkrp._tensor.model import CPModel
+
+# The squared norm of a sum, over its terms' squared norms, below which they count as cancelling.
+# For two components of one weight it is 1 + their cosine, and −0.85 is the customary limit.
+_PAIR_LIMIT, _WHOLE_LIMIT = 0.15, 0.05
+
+
+class DegeneracyWarning(UserWarning):
+    """A fitted model has components that cancel each other."""
+
+
+def cancellation(model: CPModel) -> str | None:
+    """How a model's components cancel, in words, or `None` if they don't. Columns have length 1."""
+    weights = np.asarray(model.weights, np.float64)
+    # Any basis serves a matrix, so there it is no fault.
+    if len(model.factors) < 3 or not weights.any():
+        return None
+    cosines = np.prod([f.T @ f for f in map(np.asarray, model.factors)], axis=0, dtype=np.float64)
+    sizes = weights / np.abs(weights).max()
+    products, squares = cosines * np.outer(sizes, sizes), np.add.outer(sizes**2, sizes**2)
+    left = 1 + 2 * products / np.maximum(squares, np.finfo(float).tiny)
+    i, j = np.unravel_index(left.argmin(), left.shape)
+    if left[i, j] < _PAIR_LIMIT:
+        cosine = -abs(cosines[i, j])
+        pair = f"the components of weights {weights[i]:.4g} and {weights[j]:.4g}"
+        return f"{pair} nearly cancel each other (their cosine is {cosine:.2f})"
+    if (whole := max(products.sum(), 0) / np.sum(sizes**2)) < _WHOLE_LIMIT:
+        return f"the components nearly cancel each other ({whole**0.5:.0%} of their norm is left)"
+    return None
+
+
+def warn_if_degenerate(model: CPModel, stacklevel: int) -> None:
+    """Warn of components that cancel. `stacklevel` counts from the caller."""
+    if (how := cancellation(model)) is not None:
+        warnings.warn(
+            f"{how}, so they mean nothing apart and may grow without end; lower the rank, add a "
+            "ridge such as reg=0.001 (--reg), or use nonnegative=True (--nonnegative)",
+            DegeneracyWarning,
+            stacklevel=stacklevel + 1,
+        )
