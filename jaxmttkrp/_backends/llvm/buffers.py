@@ -161,18 +161,37 @@ class Row:
 
     def dot(self, other: "Row") -> Value:
         """The inner product."""
-        first, *rest = (self * other).vectors
+        return language.lane(dots(self, [other]).vectors[0], 0)
 
-        def narrowed(vector: Value, width: int) -> Value:
-            while (count := vector.type.count) > width:
-                vector = shuffle(vector, range(count // 2)) + shuffle(
-                    vector, range(count // 2, count)
-                )
-            return vector
 
+def dots(row: Row, others: Sequence[Row]) -> Row:
+    """A vector of the inner products of a row with each of 1, 2, 4 or 8 others."""
+
+    def halved(vector: Value) -> Value:
+        count = vector.type.count
+        return shuffle(vector, range(count // 2)) + shuffle(vector, range(count // 2, count))
+
+    def by_lane(other: Row) -> Value:
+        total, *rest = (row * other).vectors
         for vector in rest:
-            first = narrowed(first, vector.type.count) + vector
-        return Value(builder().extract_element(narrowed(first, 1).raw, INT32(0)))
+            while total.type.count > vector.type.count:
+                total = halved(total)
+            total = total + vector
+        while total.type.count > len(others):
+            total = halved(total)
+        return total
+
+    # Each round joins two vectors and adds neighbouring lanes, until a lane is a whole product.
+    sums = [by_lane(other) for other in others]
+    lanes = sums[0].type.count
+    while len(sums) > 1:
+        count, pairs = 2 * sums[0].type.count, zip(sums[::2], sums[1::2], strict=True)
+        if lanes == 1:
+            sums = [shuffle(a, range(count), b) for a, b in pairs]
+        else:
+            sums = [shuffle(a, range(0, count, 2), b) + shuffle(a, range(1, count, 2), b) for a, b in pairs]
+            lanes //= 2
+    return Row(sums)
 
 
 def product(rows: Iterable[Row]) -> Row:

@@ -15,7 +15,7 @@ from jaxmttkrp._schedule.layout import Core, Dense, Factors, Keys, Pass
 from jaxmttkrp._util.arrays import is_padding
 
 # The rows of a factor that is larger than this are prefetched.
-_NEAR_BYTES = 1 << 20
+_NEAR_BYTES = 1 << 19
 
 
 def mttkrp(core: Core, factors: Factors, formula: Formula | None, mode: int) -> Array:

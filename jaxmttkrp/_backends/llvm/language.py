@@ -198,10 +198,17 @@ def matched(*numbers: Number) -> list[Any]:
     return [as_type(number, kind) for number in numbers]
 
 
-def shuffle(vector: Value, lanes: Sequence[int]) -> Value:
-    """The vector of these lanes."""
+def shuffle(vector: Value, lanes: Sequence[int], more: Value | None = None) -> Value:
+    """The vector of these lanes. Those past the end of `vector` are from `more`."""
     mask = ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes))
-    return Value(builder().shuffle_vector(vector.raw, ir.Constant(vector.type, ir.Undefined), mask))
+    return Value(builder().shuffle_vector(vector.raw, (vector if more is None else more).raw, mask))
+
+
+def lane(value: Value, number: int) -> Value:
+    """One number of a vector. A scalar stands for all lanes."""
+    if not isinstance(value.type, ir.VectorType):
+        return value
+    return Value(builder().extract_element(value.raw, INT32(number)))
 
 
 def select(flag: Value, then: Number, otherwise: Number) -> Value:

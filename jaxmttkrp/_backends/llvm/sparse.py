@@ -1,6 +1,8 @@
 """The kernels that visit a pass's nonzeros."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -8,8 +10,8 @@ import numpy as np
 
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.llvm import formulas
-from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, Row, column_tiles, product, target
-from jaxmttkrp._backends.llvm.language import Value, Variable, loop, minimum, select, when
+from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, Row, column_tiles, dots, product, target
+from jaxmttkrp._backends.llvm.language import Value, Variable, lane, loop, minimum, select, when
 from jaxmttkrp._backends.llvm.layout import Fibers, Loose
 from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
 from jaxmttkrp._schedule.layout import Pass
@@ -17,7 +19,9 @@ from jaxmttkrp._schedule.layout import Pass
 Factors = Mapping[int, Buffer]
 
 # How many nonzeros ahead the rows of a factor that outgrows the caches are asked for.
-_AHEAD = 12
+_AHEAD = 16
+# How many nonzeros are summed at once, where one at a time would leave the processor waiting.
+_GROUP = 4
 
 
 def mttkrp(
@@ -98,16 +102,31 @@ class _Reader:
 
     def add_run(self, total: Row, part: Loose | Fibers, ptr: Buffer, run: Value, head: Any) -> None:
         """Add the terms of a run of nonzeros. `head` is the product of the rows that they share."""
-        for nonzero in loop(ptr[run], ptr[run + 1]):
-            rows, value = self.rows(part.indices, nonzero), part.values[nonzero]
-            total += rows * (self.weigh(value, head.dot(rows)) if self.weigh else value)
+        start, stop = ptr[run], ptr[run + 1]
+        # With one short row per nonzero, each multiply-add would wait for the one before.
+        is_light = len(self.factors) == 1 and len(self.columns.spans) <= 2
+        for size in (_GROUP, 1) if self.weigh or is_light else (1,):
+            end = stop - (stop - start) % size
+            for first in loop(start, end, size):
+                total += self._terms(part, first, size, head)
+            start = end
+
+    def _terms(self, part: Loose | Fibers, first: Value, size: int, head: Any) -> Row:
+        """The sum of a few nonzeros' terms. They share the formula's instructions, a lane each."""
+        rows = [self.rows(part.indices, first + j) for j in range(size)]
+        if self.weigh is None:
+            weights = [part.values[first + j] for j in range(size)]
+        else:
+            values = part.values[Columns(first, ((0, size, 0),))]
+            (vector,) = values.map(self.weigh, dots(head, rows)).vectors
+            weights = [lane(vector, j) for j in range(size)]
+        return functools.reduce(operator.add, map(operator.mul, rows, weights))
 
     def rows(self, indices: Mapping[int, Buffer], place: Value) -> Row:
         """The product of the rows that the indices name at one place."""
-        for mode, index in indices.items():
-            if mode in self.far:
-                later = index[minimum(place + _AHEAD, index.shape[0] - 1)]
-                self.factors[mode].prefetch_row(later, self.columns)
+        ahead = minimum(place + _AHEAD, next(iter(indices.values())).shape[0] - 1)
+        for mode in (mode for mode in self.far if mode in indices):
+            self.factors[mode].prefetch_row(indices[mode][ahead], self.columns)
         return product(self.factors[m][index[place], self.columns] for m, index in indices.items())
 
 
