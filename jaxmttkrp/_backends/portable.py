@@ -52,7 +52,7 @@ def reweighted(core: Core, factors: Factors, mode: int, function: EntryFunction)
 
     def mapped(part: Part) -> Part:
         if isinstance(part, Dense):
-            columns = _panels(factors[1 - mode], part.values)
+            columns = in_panels(factors[1 - mode], part.values)
             model = jnp.einsum("ir,pjr->pij", factors[mode], columns, precision=EXACT)
         else:
             coords = part.coordinates(mode)
@@ -92,7 +92,7 @@ def _add_part(
 
 def _multiply_dense(matrix: Array, factor: Array) -> Array:
     """The matrix times `factor`. Where that is not finite, it spoils only the rows that use it."""
-    panels = _panels(factor, matrix)
+    panels = in_panels(factor, matrix)
 
     def add_column(column: Array, sums: Array) -> Array:
         entries = lax.dynamic_slice_in_dim(matrix, column, 1, 2, allow_negative_indices=False)
@@ -109,6 +109,7 @@ def _multiply_dense(matrix: Array, factor: Array) -> Array:
     return jnp.asarray(pairwise_sum(sums))
 
 
-def _panels(factor: Array, matrix: Array) -> Array:
+def in_panels(factor: Array, matrix: Array) -> Array:
+    """A factor's rows, cut like the columns of a dense matrix."""
     panels, _, width = matrix.shape
     return jnp.pad(factor, ((0, panels * width - len(factor)), (0, 0))).reshape(panels, width, -1)

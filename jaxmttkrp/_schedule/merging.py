@@ -122,11 +122,11 @@ def merge_modes(entries: Entries, group: Sequence[int]) -> tuple[np.ndarray, lis
     return numbers, [column[ptr[:-1]] for column in columns]
 
 
-def pack_dense(matrix: Entries, mode: int, panel: int = 512) -> Dense:
+def pack_dense(matrix: Entries, mode: int, panel: int = 512, multiple: int = 1) -> Dense:
     """A matrix with `mode` along its rows. A `panel` of columns bounds a sum's rounding error."""
     rows, columns = matrix.shape[mode], matrix.shape[1 - mode]
     panels = math.ceil(columns / panel)
-    width = math.ceil(columns / panels)
+    width = math.ceil(columns / panels / multiple) * multiple
     held = np.full((panels, rows, width), filler(matrix.values.dtype), matrix.values.dtype)
     number, place = np.divmod(np.arange(columns), width)
     offsets, cells = number * (rows * width) + place, held.reshape(-1)

@@ -1,7 +1,8 @@
 """The `llvm` back end: CPU kernels that are generated for each order, rank and precision.
 
 From the bottom up: `language` and `buffers` write LLVM IR; `ffi`, `threads` and `compiler` make it
-something that XLA calls; `sparse`, `matmul` and `update` are the kernels, which read `layout`.
+something that XLA calls; `sparse`, `matmul`, `update` and `nonnegative` are the kernels, and
+`kernels` wraps them for JAX.
 """
 
 import dataclasses
@@ -17,6 +18,7 @@ import numpy as np
 
 from jaxmttkrp._backends import algebra, portable
 from jaxmttkrp._backends.formula import EntryFunction
+from jaxmttkrp._backends.hals import hals
 from jaxmttkrp._backends.llvm.costs import KernelCosts
 from jaxmttkrp._backends.llvm.layout import pack_tree
 from jaxmttkrp._backends.opaque import opaque
@@ -78,7 +80,8 @@ class Llvm(Backend):
         return [dataclasses.replace(one, parts=one.parts[:1]) for one in passes]
 
     def pack_dense(self, matrix: Entries, mode: int) -> Dense:
-        return pack_dense(matrix, mode, panel=PIECE)  # a panel is one running sum
+        # A panel is one running sum, and its rows are read in pairs of the widest vectors.
+        return pack_dense(matrix, mode, panel=PIECE, multiple=32)
 
     def mttkrp(self, core: Core, factors: Factors, mode: int) -> Array:
         return self.reweighted_mttkrp(core, factors, mode, None)
@@ -104,6 +107,10 @@ class Llvm(Backend):
         rhs, normal, weights, unit, _ = args
         like = algebra.Solution(weights, rhs, normal, unit)
         return _generated(_module("kernels").least_squares, algebra.least_squares, args, like)
+
+    def hals(self, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
+        fast, plain = (functools.partial(f, passes=passes) for f in (_module("kernels").hals, hals))
+        return _generated(fast, plain, (guess, rhs, normal), guess)
 
 
 def _module(name: str) -> Any:

@@ -32,6 +32,7 @@ from jaxmttkrp._backends.llvm.language import (
 )
 
 CACHE_LINE = 64
+_HUGE_PAGE, _MADV_HUGEPAGE = 2 << 20, 14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -189,7 +190,10 @@ def dots(row: Row, others: Sequence[Row]) -> Row:
         if lanes == 1:
             sums = [shuffle(a, range(count), b) for a, b in pairs]
         else:
-            sums = [shuffle(a, range(0, count, 2), b) + shuffle(a, range(1, count, 2), b) for a, b in pairs]
+            sums = [
+                shuffle(a, range(0, count, 2), b) + shuffle(a, range(1, count, 2), b)
+                for a, b in pairs
+            ]
             lanes //= 2
     return Row(sums)
 
@@ -267,6 +271,15 @@ class Buffer:
             address = self.address(start * per_row, count)
             zero, volatile = constant(0, BYTE), constant(0, language.FLAG)
             call("llvm.memset.p0.i64", VOID, address, zero, count * self.dtype.itemsize, volatile)
+
+    def ask_for_huge_pages(self) -> None:
+        """On Linux, have a large array's untouched memory come in fewer faults. It is a hint."""
+        if "linux" in target().triple:
+            start = Value(builder().ptrtoint(self.address(0).raw, INT))
+            end = start + self.size * self.dtype.itemsize
+            first, last = (start + _HUGE_PAGE - 1) & -_HUGE_PAGE, end & -_HUGE_PAGE
+            with when(last - first > 2 * _HUGE_PAGE):
+                call("madvise", INT32, first, last - first, constant(_MADV_HUGEPAGE, INT32))
 
     def prefetch(self, offset: Number) -> None:
         """Ask for an element's cache line. It is only a hint, so it may miss the array."""

@@ -9,7 +9,8 @@ from jax import Array, ShapeDtypeStruct
 
 from jaxmttkrp._backends import algebra, portable
 from jaxmttkrp._backends.formula import Formula
-from jaxmttkrp._backends.llvm import compiler, formulas, matmul, sparse, update
+from jaxmttkrp._backends.hals import hals as portable_hals
+from jaxmttkrp._backends.llvm import compiler, formulas, matmul, nonnegative, sparse, update
 from jaxmttkrp._backends.llvm.calls import Sized, call
 from jaxmttkrp._schedule.layout import Core, Dense, Factors, Keys, Pass
 from jaxmttkrp._util.arrays import is_padding
@@ -28,8 +29,7 @@ def mttkrp(core: Core, factors: Factors, formula: Formula | None, mode: int) -> 
     if isinstance(first, Keys):
         return call(sparse.expand_keys, [out], [first.indices, used])[0]
     if isinstance(first, Dense):
-        partial = Sized(ShapeDtypeStruct((len(first.values), *out.shape), out.dtype), 2)
-        return call(matmul.multiply_dense, [out, partial], [Sized(first.values, 3), other])[0]
+        return _multiply_dense(out, first.values, factors, formula, mode)
     pieces = ShapeDtypeStruct((len(one.piece_bundles), out.shape[1]), out.dtype)
     options = {"mode": mode, "far": _far(factors, mode)}
     return call(sparse.mttkrp, [out, pieces], [one, used, formula], **options)[0]
@@ -74,12 +74,31 @@ def least_squares(
     )[0]
 
 
+def hals(guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
+    """See `hals.hals`."""
+    if len(normal) > update.LARGEST_RANK:
+        return portable_hals(guess, rhs, normal, passes)
+    return call(nonnegative.hals, [guess], [rhs, Sized(normal, 0), np.int32(passes)])[0]
+
+
+def _multiply_dense(
+    out: Any, matrix: Array, factors: Factors, formula: Formula | None, mode: int
+) -> Array:
+    other, entrywise = factors[1 - mode], None
+    if formula is not None:
+        transposed = portable.in_panels(other, matrix).swapaxes(1, 2)
+        entrywise = matmul.Entrywise(formula, factors[mode], Sized(transposed, 3))
+    partial = Sized(ShapeDtypeStruct((len(matrix), *out.shape), out.dtype), 2)
+    return call(matmul.multiply_dense, [out, partial], [Sized(matrix, 3), other, entrywise])[0]
+
+
 def _fuses(formula: Formula, one: Pass, factor: Array) -> bool:
-    """Whether one visit can sample the model and sum, which needs a row to fit in registers."""
+    """Whether one visit can sample the model and sum. A sparse pass needs a row in registers."""
     host = compiler.host()
     fits = factor.shape[1] * factor.dtype.itemsize <= host.vector_bytes * host.registers // 2
-    sparse_pass = not isinstance(one.parts[0], Dense)
-    return fits and sparse_pass and formulas.is_compilable(formula, factor.dtype)
+    return (fits or isinstance(one.parts[0], Dense)) and formulas.is_compilable(
+        formula, factor.dtype
+    )
 
 
 def _reweighted(core: Core, factors: Factors, formula: Formula, mode: int) -> Pass:

@@ -220,6 +220,13 @@ def select(flag: Value, then: Number, otherwise: Number) -> Value:
     return Value(builder().select(flag.raw, left, right))
 
 
+def is_padding(vector: Value) -> Value:
+    """Which lanes hold -0.0, whose bits are those of the least integer."""
+    bits = 32 if vector.type.element == ir.FloatType() else 64
+    words = builder().bitcast(vector.raw, ir.VectorType(ir.IntType(bits), vector.type.count))
+    return Value(words).equals(-(2 ** (bits - 1)))
+
+
 def minimum(left: Value, right: Number) -> Value:
     """The lesser number, or `right` if either is NaN."""
     return select(left < right, left, right)

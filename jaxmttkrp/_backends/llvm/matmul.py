@@ -1,14 +1,19 @@
 """Dense products, a tile of registers at a time."""
 
+import functools
 import math
+import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmttkrp._backends.formula import Formula
+from jaxmttkrp._backends.llvm import formulas
 from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, Row, column_tiles, target
-from jaxmttkrp._backends.llvm.language import Value, Variable, loop, minimum, when
+from jaxmttkrp._backends.llvm.language import Value, is_padding, loop, minimum, select, when
 from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
+from jaxmttkrp._schedule.packing import PIECE
 
 _ROWS_PER_TASK = 192
 
@@ -25,7 +30,17 @@ def add_outer(sums: Sequence[Row], column: Sequence[Value], row: Row) -> None:
         total += row * scalar
 
 
-def multiply_dense(out: Buffer, partial: Buffer, matrix: Buffer, factor: Buffer) -> None:
+class Entrywise(NamedTuple):
+    """What a dense pass needs to put `formula(value, model)` in place of each value."""
+
+    formula: Formula
+    own: Any  # the output mode's factor
+    transposed: Any  # the other factor, as (panels, rank, columns per panel)
+
+
+def multiply_dense(
+    out: Buffer, partial: Buffer, matrix: Buffer, factor: Buffer, entrywise: Entrywise | None
+) -> None:
     """A matrix in panels times `factor`. Where that is not finite, only rows that use it spoil."""
     rank, dtype = out.shape[1], out.dtype
     height, vectors = tile_shape(rank, dtype)
@@ -36,40 +51,61 @@ def multiply_dense(out: Buffer, partial: Buffer, matrix: Buffer, factor: Buffer)
     for task in in_parallel(partial.shape[0] * row_ranges()):
         _, rows, width = matrix.shape
         panel, start = task // row_ranges(), task % row_ranges() * _ROWS_PER_TASK
-        depth, stop = (
-            minimum(factor.shape[0] - panel * width, width),
-            minimum(start + _ROWS_PER_TASK, rows),
-        )
+        depth = minimum(factor.shape[0] - panel * width, width)
+        stop = minimum(start + _ROWS_PER_TASK, rows)
         for top in loop(start, stop, height):
             lines = [minimum(top + i, stop - 1) for i in range(height)]  # the last repeats
+            tile = _reweighted(matrix, panel, lines, entrywise) if entrywise else matrix
+            places = [(i,) if entrywise else (panel, line) for i, line in enumerate(lines)]
             for columns in column_tiles(rank, dtype, vectors):
                 sums = [Row.zeros(columns, dtype) for _ in lines]
                 for k in loop(depth):
                     # The next tile's rows follow these in memory.
                     matrix.prefetch((panel * rows + top + height) * width + k * height)
                     add_outer(
-                        sums,
-                        [matrix[panel, line, k] for line in lines],
-                        factor[panel * width + k, columns],
+                        sums, [tile[*p, k] for p in places], factor[panel * width + k, columns]
                     )
                 for line, total in zip(lines, sums, strict=True):
                     partial[panel, line, columns] = total
 
+                # Infinity times an absent entry is NaN, so such a tile is redone without those.
+                spoiled = functools.reduce(operator.add, sums) * 0
+                with when(~spoiled.dot(spoiled).equals(0)):
+                    for i in loop(minimum(stop - top, height)):
+                        total = Row.zeros(columns, dtype)
+                        for k in loop(depth):
+                            entry = tile[i, k] if entrywise else matrix[panel, top + i, k]
+                            with when(~entry.equals(0)):
+                                total += factor[panel * width + k, columns] * entry
+                        partial[panel, top + i, columns] = total
+    _add_panels(out, partial)
+
+
+def _reweighted(
+    matrix: Buffer, panel: Value, lines: Sequence[Value], entrywise: Entrywise
+) -> Buffer:
+    """Some rows of a panel, with the formula's values in place of their stored entries."""
+    formula, own, transposed = entrywise
+    weigh, tile = formulas.compiled(formula), Buffer.on_stack(matrix.dtype, len(lines), PIECE)
+    lanes = target().vector_bytes // matrix.dtype.itemsize
+    count = min(target().registers // 2 // len(lines), 2)
+    for first in loop(0, matrix.shape[2], count * lanes):
+        columns = Columns(first, tuple((i * lanes, lanes, 0) for i in range(count)))
+        models = [Row.zeros(columns, matrix.dtype) for _ in lines]
+        for r in loop(own.shape[1]):
+            add_outer(models, [own[line, r] for line in lines], transposed[panel, r, columns])
+        for i, (line, model) in enumerate(zip(lines, models, strict=True)):
+            values = matrix[panel, line, columns]
+            tile[i, columns] = values.map(lambda x, m: select(is_padding(x), 0, weigh(x, m)), model)
+    return tile
+
+
+def _add_panels(out: Buffer, partial: Buffer) -> None:
+    """Sum each row's panels, in float64 since there may be many."""
     for start, stop in in_chunks(lambda: out.shape[0], 256):
         for row in loop(start, stop):
-            for columns in column_tiles(rank, dtype, 2):
-                out[row, columns] = _row_sum(partial, matrix, factor, row, columns).to(dtype)
-
-
-def _row_sum(partial: Buffer, matrix: Buffer, factor: Buffer, row: Value, columns: Columns) -> Row:
-    """The sum of a row's panels, in float64 since there may be many."""
-    total, width = Row.zeros(columns, np.float64), matrix.shape[2]
-    for panel in loop(partial.shape[0]):
-        total += partial[panel, row, columns].to(np.float64)
-    # Infinity times an absent entry is NaN, so a row that shows one is redone without those.
-    with when(~(total * 0).dot(total).equals(0)):
-        total.map(Variable.set, 0)
-        for column in loop(factor.shape[0]):
-            with when(~(entry := matrix[column // width, row, column % width]).equals(0)):
-                total += (factor[column, columns] * entry).to(np.float64)
-    return total
+            for columns in column_tiles(out.shape[1], out.dtype, 2):
+                total = Row.zeros(columns, np.float64)
+                for panel in loop(partial.shape[0]):
+                    total += partial[panel, row, columns].to(np.float64)
+                out[row, columns] = total.to(out.dtype)

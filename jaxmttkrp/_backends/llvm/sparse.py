@@ -10,7 +10,15 @@ import numpy as np
 
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.llvm import formulas
-from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, Row, column_tiles, dots, product, target
+from jaxmttkrp._backends.llvm.buffers import (
+    Buffer,
+    Columns,
+    Row,
+    column_tiles,
+    dots,
+    product,
+    target,
+)
 from jaxmttkrp._backends.llvm.language import Value, Variable, lane, loop, minimum, select, when
 from jaxmttkrp._backends.llvm.layout import Fibers, Loose
 from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
@@ -20,6 +28,7 @@ Factors = Mapping[int, Buffer]
 
 # How many nonzeros ahead the rows of a factor that outgrows the caches are asked for.
 _AHEAD = 16
+HUGE = True
 # How many nonzeros are summed at once, where one at a time would leave the processor waiting.
 _GROUP = 4
 
@@ -40,6 +49,8 @@ def mttkrp(
     lists the modes to prefetch.
     """
     loose, fibers = _parts(one)
+    if HUGE:
+        out.ask_for_huge_pages()
     for task in in_parallel(loose.tasks.shape[0]):
         out.clear(loose.tasks[task, 2], loose.tasks[task, 3])
         weigh = formulas.compiled(formula) if formula else None

@@ -24,7 +24,9 @@ def costs_for(layout):
 def laid_out(layout, variable=False):
     """A tensor with lone corners and empty slices, and its schedule in that layout."""
     merged = layout in LAYOUTS[2:]
-    x = with_lone_corners(paired_tensor() if merged else random_tensor((5, 60, 150), 20_000, skew=3))
+    x = with_lone_corners(
+        paired_tensor() if merged else random_tensor((5, 60, 150), 20_000, skew=3)
+    )
     format = "b-csf" if layout == "fibers" else "hb-csf"
     s = build(x, "llvm", costs_for(layout), format=format, variable=variable, fiber_threshold=20)
     assert (len(s._groups) == 2) == merged
@@ -38,7 +40,7 @@ def laid_out(layout, variable=False):
 
 
 def normal_equations(rows, rank, length, dtype, seed=0):
-    """A right-hand side with a solution, and the Gram matrix of `length` rows with uneven columns."""
+    """A right-hand side with a solution, and the Gram matrix of `length` uneven rows."""
     rng = np.random.default_rng(seed)
     factor = rng.random((length, rank))
     factor *= rng.uniform(0.6, 1.8, rank) / np.linalg.norm(factor, axis=0)

@@ -12,6 +12,7 @@ import jaxmttkrp as jm
 from jaxmttkrp._backends import llvm
 from jaxmttkrp._backends.algebra import Overshoot
 from jaxmttkrp._backends.formula import Formula
+from jaxmttkrp._backends.hals import hals
 from jaxmttkrp._backends.llvm import compiler, formulas, kernels, sorting
 from jaxmttkrp._ops import ops
 from jaxmttkrp._tensor.entries import Entries
@@ -175,6 +176,16 @@ def test_the_update_overshoots(rank):
     expected = 1.7 * np.linalg.solve(normal.astype(float), rhs.T).T - 0.7 * old * weights
     assert_close(np.asarray(found.columns) * np.asarray(found.weights), expected, 2e-4)
     assert_close(found.inner, np.sum(expected * rhs), 1e-4)
+
+
+@pytest.mark.parametrize(("rank", "double"), [(1, False), (13, False), (140, False), (6, True)])
+def test_non_negative_updates_are_those_of_the_host(rank, double):
+    with jax.enable_x64(double):
+        s = jm.build_schedule(UNIT, backend="llvm")
+        rhs, normal = normal_equations(601, rank, 40 * rank, s.dtype)
+        guess = abs(rhs[::-1]) / rank
+        found = jax.jit(ops.hals, static_argnums=4)(s, guess, rhs, normal, 2)
+        assert_close(found, hals(*(a.astype(float) for a in (guess, rhs, normal)), 2))
 
 
 @pytest.mark.parametrize("modes", [(0, 1), (1, 0), (2,), (2, 1, 0)])
