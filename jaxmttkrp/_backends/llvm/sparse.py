@@ -28,7 +28,6 @@ Factors = Mapping[int, Buffer]
 
 # How many nonzeros ahead the rows of a factor that outgrows the caches are asked for.
 _AHEAD = 16
-HUGE = True
 # How many nonzeros are summed at once, where one at a time would leave the processor waiting.
 _GROUP = 4
 
@@ -49,8 +48,7 @@ def mttkrp(
     lists the modes to prefetch.
     """
     loose, fibers = _parts(one)
-    if HUGE:
-        out.ask_for_huge_pages()
+    out.ask_for_huge_pages()
     for task in in_parallel(loose.tasks.shape[0]):
         out.clear(loose.tasks[task, 2], loose.tasks[task, 3])
         weigh = formulas.compiled(formula) if formula else None
