@@ -36,7 +36,7 @@ METHODS = {
     "complete": Listing(
         "jaxmttkrp._solvers.completion:cp_complete",
         "completion of missing entries",
-        flags=(REG, HOLDOUT),
+        flags=(REG, NONNEGATIVE, NONNEGATIVE_MODES, HOLDOUT),
         likelihood=lambda options: likelihoods.GAUSSIAN._replace(absent_are_zeros=False),
     ),
 }

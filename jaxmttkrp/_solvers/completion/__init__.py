@@ -1,0 +1,197 @@
+"""Tensor completion: a CP model of the stored entries alone.
+
+`bayes` learns how much to regularise, and `ridge` is told. This file adds held-out entries to both.
+"""
+
+import math
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmttkrp._interop import as_tensor
+from jaxmttkrp._interop.missing import without_missing
+from jaxmttkrp._io.atomic import StrPath
+from jaxmttkrp._ops import ops
+from jaxmttkrp._ops.arguments import as_schedule
+from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._solvers import dense, driver, starts
+from jaxmttkrp._solvers.completion import bayes, problem, ridge
+from jaxmttkrp._solvers.completion.problem import Options
+from jaxmttkrp._solvers.state import Method, State
+from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.arrays import Array
+
+_PATIENCE = 5
+
+
+class CompletionResult(NamedTuple):
+    """What `cp_complete` returns, with histories in `[:iterations]`.
+
+    Attributes:
+        fit: 1 − ‖X − M‖ / ‖X‖ over the stored entries.
+        objectives: what the run lowers: the squared error with its penalty, over ‖X‖².
+        validation_errors: the root mean square error of the held-out entries, or `None`.
+    """
+
+    model: CPModel
+    fit: Array
+    fits: Array
+    objectives: Array
+    validation_errors: Array | None
+    iterations: Array
+    converged: Array
+
+    @property
+    def score(self) -> Array:
+        """`fit`, under the name that every solver's result has."""
+        return self.fit
+
+    @property
+    def history(self) -> Array:
+        """`fits`, under the name that every solver's result has."""
+        return self.fits
+
+    @property
+    def merit(self) -> Array:
+        """What `best_of` maximises: minus the least held-out error, or else the last objective."""
+        errors = self.validation_errors
+        return -self.objectives[-1] if errors is None else -errors.min()
+
+
+def cp_complete(
+    x: Any,
+    rank: int,
+    key: Any = 0,
+    init: Any = "pilot",
+    max_iters: int = 100,
+    tol: float = 1e-5,
+    *,
+    reg: float | None = None,
+    validation: Any = None,
+    mask: Any = None,
+    nonnegative: bool | driver.Modes = False,
+    fixed_modes: driver.Modes = (),
+    sort: bool = True,
+    progress: bool = False,
+    callback: Callable[[int, float], object] | None = None,
+    checkpoint: StrPath | None = None,
+) -> CompletionResult:
+    """Fit the stored entries, zeros too, and take absent ones as unknown.
+
+    By default the noise, and how far each factor column may vary, are learned from the data. Spare
+    components then fade, and a slice with no entry gets a typical row. The other arguments are
+    those of `cp_als`.
+
+    Args:
+        x: a schedule or a tensor. In a dense array, NaN or a NumPy mask marks what is missing.
+        init: as for `cp_als`, or `"pilot"`: a short run at a higher rank, reduced to `rank`.
+        reg: minimise the squared error plus `reg * density * ‖weights‖²` instead, where the
+            density leaves out empty slices. Those get rows of zeros.
+        validation: a tensor of held-out entries. The run then stops once their error has not
+            fallen for five sweeps, and returns the model that had the least.
+        mask: for a dense `x`, an array of its shape that is true where the entry is known.
+        fixed_modes: as for `cp_als`. If only one mode is free and there is no `reg`, its rows
+            without entries keep their values in `init`, and the other rows are drawn towards them.
+
+    >>> from jaxmttkrp import predict
+    >>> table = np.outer([1, 2, 3, 4], [1.0, 2, 3, 4])
+    >>> table[3, 3] = np.nan
+    >>> round(float(predict(cp_complete(table, 1), [[3, 3]])[0]), 1)
+    16.0
+    """
+    s = as_schedule(without_missing(x, mask))
+    if math.prod(s.shape) > float(np.finfo(s.dtype).max):
+        raise ValueError(
+            f"the weights of a full tensor of shape {s.shape} are too large for {s.dtype}; "
+            "use float64, or drop its empty slices"
+        )
+    options = Options(
+        None if reg is None else driver.amount(s, "reg", reg),
+        None if validation is None else _held_out(s, validation),
+        driver.all_or_some_modes(s, "nonnegative", nonnegative),
+    )
+    shared = driver.Shared(
+        rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
+    )
+    return driver.run(METHOD if reg is None else _WITH_RIDGE, s, options, shared)
+
+
+def init(s: Schedule, start: CPModel, options: Options) -> State:
+    """The state before the first sweep."""
+    state = _way(options).init(s, start, options)
+    if options.validation is None:
+        return state
+    worst = state.scores["objective"]
+    extra = state.extra | _as_best(state.model, -worst, worst)
+    return state._replace(scores=state.scores | {"validation_error": worst}, extra=extra)
+
+
+def step(s: Schedule, state: State, options: Options) -> State:
+    """One sweep. With held-out entries, it also keeps the model that has predicted them best."""
+    state = _way(options).step(s, state, options)
+    if options.validation is None:
+        return state
+    xp, unit, (coords, values) = ops.namespace(s), problem.unit(s), options.validation
+    weights, factors = state.model
+    scaled = [factors[0] * (weights / unit)[None, :], *factors[1:]]
+    error = xp.sqrt(xp.mean((ops.model_at(s, scaled, coords) - values / unit) ** 2)) * unit
+    extra = state.extra | {"waited": state.extra["waited"] + 1}
+    best = _as_best(state.model, state.scores["fit"], error)
+    extra |= {k: xp.where(error < extra["best_error"], v, extra[k]) for k, v in best.items()}
+    converged = state.converged | ((extra["waited"] >= _PATIENCE) & (options.tol > 0))
+    return State(state.model, state.scores | {"validation_error": error}, converged, extra)
+
+
+def _way(options: Options) -> ModuleType:
+    return bayes if options.reg is None else ridge
+
+
+def _held_out(s: Schedule, validation: Any) -> tuple[Array, Array]:
+    if isinstance(validation, Schedule):
+        raise TypeError("validation must be a tensor, not a schedule")
+    v = as_tensor(without_missing(validation))
+    if v.ndim != len(s.shape) or np.any(np.greater(v.shape, s.shape)):
+        raise ValueError(f"validation has shape {v.shape}, which does not fit in {s.shape}")
+    return v.coords.T, v.values.astype(s.dtype)
+
+
+def _as_best(model: CPModel, fit: Array, error: Array) -> dict[str, Array]:
+    factors = {f"best_factor{mode}": factor for mode, factor in enumerate(model.factors)}
+    waited = error.__array_namespace__().zeros_like(error)
+    scalars = {"best_fit": fit, "best_error": error, "waited": waited}
+    return {"best_weights": model.weights, **factors, **scalars}
+
+
+def _answer(s: Schedule, state: State) -> CPModel:
+    xp, (weights, factors) = ops.namespace(s), state.model
+    if "best_weights" in state.extra:
+        weights = state.extra["best_weights"]
+        factors = [state.extra[f"best_factor{mode}"] for mode in range(len(s.shape))]
+    norms, columns = zip(*(dense.unit_columns(xp, f, len(f) ** -0.5) for f in factors), strict=True)
+    return CPModel(dense.hadamard([weights, *norms]), list(columns))
+
+
+def _result(model: CPModel, state: State, past: dict[str, Array], *end: Array) -> CompletionResult:
+    fit = state.extra.get("best_fit", state.scores["fit"])
+    histories = past["fit"], past["objective"], past.get("validation_error")
+    return CompletionResult(model, fit, *histories, *end)
+
+
+METHOD = Method(
+    name="complete",
+    passes=3 * (ridge.CG_STEPS + 1),
+    copies=14,
+    starts=(*starts.STARTS, ("pilot", bayes.pilot_start)),
+    init=init,
+    step=step,
+    answer=_answer,
+    result=_result,
+    upgrade=bayes.upgrade,
+)
+_WITH_RIDGE = METHOD._replace(
+    copies=10,
+    starts=(*starts.STARTS, ("pilot", ridge.pilot_start)),
+    upgrade=lambda stored, _: stored,
+)
