@@ -55,9 +55,8 @@ class CompletionResult(NamedTuple):
 
     @property
     def merit(self) -> Array:
-        """What `best_of` maximises: minus the least held-out error, or else the last objective."""
-        errors = self.validation_errors
-        return -self.objectives[-1] if errors is None else -errors.min()
+        """What `best_of` maximises: minus the least held-out error, or else the fit."""
+        return self.fit if self.validation_errors is None else -self.validation_errors.min()
 
 
 def cp_complete(
