@@ -21,6 +21,7 @@ from jaxmttkrp._solvers.completion import bayes, problem, ridge
 from jaxmttkrp._solvers.completion.problem import Options
 from jaxmttkrp._solvers.state import Method, State
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._util.arrays import Array
 
 _PATIENCE = 5
@@ -100,6 +101,7 @@ def cp_complete(
     >>> round(float(predict(cp_complete(table, 1), [[3, 3]])[0]), 1)
     16.0
     """
+    warn_of_summed_repeats(x)
     s = as_schedule(without_missing(x, mask))
     if math.prod(s.shape) > float(np.finfo(s.dtype).max):
         raise ValueError(

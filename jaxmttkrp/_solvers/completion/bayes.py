@@ -82,7 +82,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
     xp, extra, factors = ops.namespace(s), dict(state.extra), list(state.model.factors)
     doubt = charge = xp.zeros((), s.dtype)
     for mode in options.free_modes(s):
-        factors[mode], doubt, nats = _update(s, factors, mode, extra, mode in options.nonnegative)
+        factors[mode], doubt, nats = _update(s, factors, mode, extra, options)
         charge = charge + nats
     squared = problem.squared_error(s, factors)
     extra["noise"] = squared + doubt / float(s.nnz) + _least_noise(s)
@@ -107,7 +107,7 @@ def upgrade(stored: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]:
 
 
 def _update(
-    s: Schedule, factors: list[Array], mode: int, extra: dict[str, Array], nonnegative: bool
+    s: Schedule, factors: list[Array], mode: int, extra: dict[str, Array], options: Options
 ) -> tuple[Array, Array, Array]:
     """A mode's new means. Its new variances and prior go into `extra`.
 
@@ -115,8 +115,9 @@ def _update(
     """
     xp, unit, noise = ops.namespace(s), problem.unit(s), extra["noise"]
     old, seen, examples = factors[mode], extra[f"counts{mode}"] > 0, extra[f"examples{mode}"]
-    # A lone row would be its own centre, and so be held back by nothing.
-    has_centre = (sums.total(examples) > 1).astype(s.dtype)
+    nonnegative = mode in options.nonnegative
+    # If one row is all there is to fit, it would be its own centre, and be held back by nothing.
+    has_centre = ((sums.total(examples) > 1) | (len(options.free_modes(s)) > 1)).astype(s.dtype)
     known, unknown = _slice_moments(s, factors, mode, extra)
     stiffness = noise / extra[f"spread{mode}"]
     diagonal = known + unknown + stiffness

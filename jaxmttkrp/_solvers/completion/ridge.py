@@ -72,6 +72,7 @@ def _swept(
     s: Schedule, state: State, options: Options, target: Callable[[Array], Array]
 ) -> CPModel:
     """The model after an update of each free mode."""
+    assert options.reg is not None
     xp, sizes = ops.namespace(s), _sizes(s, state.extra, options)
     weights, factors = _unit_mean_squares(s, state.model, sizes)
     counts = [state.extra[f"counts{mode}"] for mode in range(len(factors))]
