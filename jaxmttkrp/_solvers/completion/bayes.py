@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmttkrp._backends import sums
+from jaxmttkrp._backends import algebra, sums
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense
@@ -172,7 +172,7 @@ def _preconditioner(
     sizes = sums.column_sums(diagonal * seen) / float(s.nnz)
     scales = (xp.maximum(sizes, xp.diagonal(typical)) * (1 + _DAMPING)) ** -0.5
     unit = xp.eye(len(typical), dtype=bool)
-    inverse = dense._inverse(xp, xp.where(unit, 1, typical * scales[:, None] * scales[None, :]))
+    inverse = algebra._inverse(xp, xp.where(unit, 1, typical * scales[:, None] * scales[None, :]))
     roots = diagonal**-0.5
     return lambda residual: sums.matmul(residual * roots, inverse) * roots
 
