@@ -24,6 +24,3 @@ def backend_names() -> tuple[str, ...]:
 def backend_named(name: str) -> "Backend":
     """The back end that the table lists under this name."""
     return pkgutil.resolve_name(BACKENDS[name])
-
-
-BACKEND_NAMES = backend_names()

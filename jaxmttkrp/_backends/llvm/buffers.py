@@ -118,6 +118,12 @@ def column_tiles(width: int, dtype: Any, most: int) -> Iterator[Columns]:
         yield Columns(width - rest, spans + ending)
 
 
+def all_columns(matrix: "Buffer") -> Columns:
+    """The one tile of a matrix's whole rows."""
+    (columns,) = column_tiles(matrix.shape[1], matrix.dtype, matrix.shape[1] + 1)
+    return columns
+
+
 class Row:
     """The vectors that hold some `Columns` of one row. Arithmetic is elementwise."""
 
@@ -143,7 +149,7 @@ class Row:
     def __mul__(self, other: "Row | Number") -> "Row":
         return self.map(operator.mul, other)
 
-    def __iadd__(self, other: "Row") -> "Row":
+    def __iadd__(self, other: "Row | Number") -> "Row":
         return self.map(operator.iadd, other)
 
     def to(self, dtype: Any) -> "Row":

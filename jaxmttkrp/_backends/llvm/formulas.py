@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmttkrp._backends.formula import Constant, Formula, Step
+from jaxmttkrp._backends.llvm import elementary
 from jaxmttkrp._backends.llvm.language import Value, constant, intrinsic, select, type_of
 
 
@@ -16,7 +17,6 @@ def _power(base: Value, y: int) -> Value:
     return power if y >= 0 else 1 / power
 
 
-# What is one or a few instructions. A call to `exp` or `log` would spill the sums' registers.
 _RULES: dict[str, Callable[..., Value]] = {
     "add": operator.add,
     "add_any": operator.add,
@@ -27,6 +27,10 @@ _RULES: dict[str, Callable[..., Value]] = {
     "abs": abs,
     "square": lambda a: a * a,
     "sqrt": lambda a: intrinsic("sqrt", a),
+    "exp": elementary.exp,
+    "log": elementary.log,
+    "log1p": elementary.log1p,
+    "logistic": lambda a: 1 / (1 + elementary.exp(-a)),
     "integer_pow": _power,
     # JAX's are NaN if either operand is.
     "max": lambda a, b: select((a > b) | ~a.equals(a), a, b),
@@ -60,7 +64,7 @@ def is_compilable(formula: Formula, dtype: np.dtype) -> bool:
 
 def compiled(formula: Formula) -> Callable[[Value, Value], Value]:
     """A formula whose scalars are buffers, as a function of numbers or of vectors."""
-    scalars = [buffer[0] for buffer in formula.scalars]
+    scalars: list[Any] = [buffer[0] for buffer in formula.scalars]
 
     def apply(step: Step, operands: list[Value]) -> list[Value]:
         params: dict[str, Any] = {name: v for name, v in step.params if name in _PARAMETERS}

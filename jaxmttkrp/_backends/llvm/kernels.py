@@ -5,13 +5,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct
+from jax import Array, ShapeDtypeStruct, lax
 
 from jaxmttkrp._backends import algebra, portable
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.hals import hals as portable_hals
 from jaxmttkrp._backends.llvm import compiler, formulas, matmul, nonnegative, sparse, update
 from jaxmttkrp._backends.llvm.calls import Sized, call
+from jaxmttkrp._backends.sums import column_sums
 from jaxmttkrp._schedule.layout import Core, Dense, Factors, Keys, Pass
 from jaxmttkrp._util.arrays import is_padding
 
@@ -29,7 +30,7 @@ def mttkrp(core: Core, factors: Factors, formula: Formula | None, mode: int) -> 
     if isinstance(first, Keys):
         return call(sparse.expand_keys, [out], [first.indices, used])[0]
     if isinstance(first, Dense):
-        return _multiply_dense(out, first.values, factors, formula, mode)
+        return _multiply_dense(first.values, other, factors, formula, mode)
     pieces = ShapeDtypeStruct((len(one.piece_bundles), out.shape[1]), out.dtype)
     options = {"mode": mode, "far": _far(factors, mode)}
     return call(sparse.mttkrp, [out, pieces], [one, used, formula], **options)[0]
@@ -37,7 +38,18 @@ def mttkrp(core: Core, factors: Factors, formula: Formula | None, mode: int) -> 
 
 def entry_sum(core: Core, factors: Factors, formula: Formula) -> Array:
     """The sum of `formula(value, model)` over the stored entries."""
-    return portable.sum_of_values(_reweighted(core, factors, formula, 0))
+    one, dtype = core.passes[0], factors[0].dtype
+    if not _fuses(formula, one, factors[0]):
+        return portable.sum_of_values(
+            lax.optimization_barrier(_reweighted(core, factors, formula, 0))
+        )
+    if isinstance(first := one.parts[0], Dense):
+        ones = jnp.ones((core.shape[1], 1), dtype)
+        sums = _multiply_dense(first.values, ones, factors, formula, 0)
+    else:
+        per_task, used = ShapeDtypeStruct((len(first.tasks),), dtype), dict(enumerate(factors))
+        (sums,) = call(sparse.entry_sums, [per_task], [one, used, formula], far=_far(factors, 0))
+    return column_sums(sums.reshape(-1, 1))[0]
 
 
 def least_squares(
@@ -77,19 +89,20 @@ def least_squares(
 def hals(guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
     """See `hals.hals`."""
     if len(normal) > update.LARGEST_RANK:
-        return portable_hals(guess, rhs, normal, passes)
+        return jnp.asarray(portable_hals(guess, rhs, normal, passes))
     return call(nonnegative.hals, [guess], [rhs, Sized(normal, 0), np.int32(passes)])[0]
 
 
 def _multiply_dense(
-    out: Any, matrix: Array, factors: Factors, formula: Formula | None, mode: int
+    matrix: Array, right: Array, factors: Factors, formula: Formula | None, mode: int
 ) -> Array:
-    other, entrywise = factors[1 - mode], None
+    """The matrix, reweighted by the formula under the model of `factors`, times `right`."""
+    out, entrywise = ShapeDtypeStruct((matrix.shape[1], right.shape[1]), right.dtype), None
     if formula is not None:
-        transposed = portable.in_panels(other, matrix).swapaxes(1, 2)
+        transposed = portable.in_panels(factors[1 - mode], matrix).swapaxes(1, 2)
         entrywise = matmul.Entrywise(formula, factors[mode], Sized(transposed, 3))
     partial = Sized(ShapeDtypeStruct((len(matrix), *out.shape), out.dtype), 2)
-    return call(matmul.multiply_dense, [out, partial], [Sized(matrix, 3), other, entrywise])[0]
+    return call(matmul.multiply_dense, [out, partial], [Sized(matrix, 3), right, entrywise])[0]
 
 
 def _fuses(formula: Formula, one: Pass, factor: Array) -> bool:

@@ -109,11 +109,26 @@ class Value:
         """Whether it is a floating-point number, or a vector of them."""
         return isinstance(getattr(self.type, "element", self.type), ir.FloatType | ir.DoubleType)
 
+    @property
+    def dtype(self) -> np.dtype:
+        """The NumPy type of a float, or of a vector's floats."""
+        return np.dtype(
+            "f4" if getattr(self.type, "element", self.type) == ir.FloatType() else "f8"
+        )
+
+    @property
+    def bits(self) -> "Value":
+        """Floats as the signed integers that have their bits."""
+        return Value(builder().bitcast(self.raw, self._with(ir.IntType(8 * self.dtype.itemsize))))
+
+    def _with(self, element: ir.Type) -> ir.Type:
+        return ir.VectorType(element, self.type.count) if hasattr(self.type, "count") else element
+
     __add__, __radd__ = _operator("add", "fadd"), _operator("add", "fadd", swap=True)
     __sub__, __rsub__ = _operator("sub", "fsub"), _operator("sub", "fsub", swap=True)
     __mul__, __rmul__ = _operator("mul", "fmul"), _operator("mul", "fmul", swap=True)
     __truediv__, __rtruediv__ = _operator("-", "fdiv"), _operator("-", "fdiv", swap=True)
-    __floordiv__, __mod__ = _operator("udiv"), _operator("urem")
+    __floordiv__, __mod__, __rshift__ = _operator("udiv"), _operator("urem"), _operator("ashr")
     __and__, __or__, __xor__ = _operator("and_"), _operator("or_"), _operator("xor")
     __lt__, __le__, __gt__, __ge__ = map(_operator, ("<", "<=", ">", ">="))
     equals = _operator("==")
@@ -132,16 +147,15 @@ class Value:
 
     def to(self, dtype: Any) -> "Value":
         """A float, an integer or a flag as floats of another type."""
-        kind = type_of(dtype)
-        target = ir.VectorType(kind, self.type.count) if hasattr(self.type, "count") else kind
-        if not self.is_float:
-            return Value(builder().uitofp(self.raw, target))
-        convert = builder().fpext if kind == ir.DoubleType() else builder().fptrunc
-        return Value(convert(self.raw, target))
+        if self.is_float:
+            convert = builder().fpext if np.dtype(dtype) == np.float64 else builder().fptrunc
+        else:
+            convert = builder().uitofp if self.type == self._with(FLAG) else builder().sitofp
+        return Value(convert(self.raw, self._with(type_of(dtype))))
 
 
 class Variable(Value):
-    """A value that can change: by `set`, `+=` or `*=`. LLVM keeps it in a register."""
+    """A value that can change: by `set` or `+=`. LLVM keeps it in a register."""
 
     def __init__(self, first: Number, kind: Any = INT) -> None:
         self._raw = first.raw if isinstance(first, Value) else constant(first, kind).raw
@@ -157,11 +171,8 @@ class Variable(Value):
         builder().store(as_type(value, self.type), self.address.raw)
         return self
 
-    def __iadd__(self, other: Number) -> "Variable":
+    def __iadd__(self, other: Any) -> "Variable":  # type: ignore[misc]
         return self.set(self + other)
-
-    def __imul__(self, other: Number) -> "Variable":
-        return self.set(self * other)
 
 
 NULL = Value(ir.Constant(POINTER, None))
@@ -220,11 +231,9 @@ def select(flag: Value, then: Number, otherwise: Number) -> Value:
     return Value(builder().select(flag.raw, left, right))
 
 
-def is_padding(vector: Value) -> Value:
-    """Which lanes hold -0.0, whose bits are those of the least integer."""
-    bits = 32 if vector.type.element == ir.FloatType() else 64
-    words = builder().bitcast(vector.raw, ir.VectorType(ir.IntType(bits), vector.type.count))
-    return Value(words).equals(-(2 ** (bits - 1)))
+def from_bits(bits: Value, like: Value) -> Value:
+    """The floats of `like`'s type that have these bits."""
+    return Value(builder().bitcast(bits.raw, like.type))
 
 
 def minimum(left: Value, right: Number) -> Value:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.llvm import formulas
 from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, Row, column_tiles, target
-from jaxmttkrp._backends.llvm.language import Value, is_padding, loop, minimum, select, when
+from jaxmttkrp._backends.llvm.language import Value, loop, minimum, select, when
 from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
 from jaxmttkrp._schedule.packing import PIECE
 
@@ -87,6 +87,7 @@ def _reweighted(
     """Some rows of a panel, with the formula's values in place of their stored entries."""
     formula, own, transposed = entrywise
     weigh, tile = formulas.compiled(formula), Buffer.on_stack(matrix.dtype, len(lines), PIECE)
+    padding = np.iinfo(f"i{matrix.dtype.itemsize}").min  # the bits of -0.0
     lanes = target().vector_bytes // matrix.dtype.itemsize
     count = min(target().registers // 2 // len(lines), 2)
     for first in loop(0, matrix.shape[2], count * lanes):
@@ -96,7 +97,9 @@ def _reweighted(
             add_outer(models, [own[line, r] for line in lines], transposed[panel, r, columns])
         for i, (line, model) in enumerate(zip(lines, models, strict=True)):
             values = matrix[panel, line, columns]
-            tile[i, columns] = values.map(lambda x, m: select(is_padding(x), 0, weigh(x, m)), model)
+            tile[i, columns] = values.map(
+                lambda x, m: select(x.bits.equals(padding), 0, weigh(x, m)), model
+            )
     return tile
 
 

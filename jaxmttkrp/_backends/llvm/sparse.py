@@ -14,12 +14,22 @@ from jaxmttkrp._backends.llvm.buffers import (
     Buffer,
     Columns,
     Row,
+    all_columns,
     column_tiles,
     dots,
     product,
     target,
 )
-from jaxmttkrp._backends.llvm.language import Value, Variable, lane, loop, minimum, select, when
+from jaxmttkrp._backends.llvm.language import (
+    Value,
+    Variable,
+    lane,
+    loop,
+    minimum,
+    select,
+    type_of,
+    when,
+)
 from jaxmttkrp._backends.llvm.layout import Fibers, Loose
 from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
 from jaxmttkrp._schedule.layout import Pass
@@ -71,6 +81,30 @@ def mttkrp(
     _add_pieces(out, pieces, loose.heavy)
 
 
+def entry_sums(
+    sums: Buffer, one: Pass, factors: Factors, formula: Formula, *, far: tuple[int, ...]
+) -> None:
+    """Each task's sum of `formula(value, model)` over the first mode's pass."""
+    loose, fibers = _parts(one)
+    for task in in_parallel(loose.tasks.shape[0]):
+        columns, total = all_columns(factors[0]), Variable(0, type_of(np.float64))
+        reader = _Reader(factors, columns, far, formulas.compiled(formula))
+
+        def add_run(part: Loose | Fibers, ptr: Buffer, run: Value, head: Row) -> None:
+            for first, size in _groups(ptr, run, _GROUP):
+                weights = reader.terms(part, first, size, head)[1]
+                total.set(total + sum(weights[1:], weights[0]).to(np.float64))
+
+        for block in loop(loose.tasks[task, 0], loose.tasks[task, 1]):
+            head = _own_row(factors[0], one, loose.rows[block], columns)
+            add_run(loose, loose.ptr, block, head)
+            for segment in _segments(fibers, block):
+                add_run(
+                    fibers, fibers.segment_ptr, segment, head * reader.rows(fibers.shared, segment)
+                )
+        sums[task] = total.to(sums.dtype)
+
+
 def sample(
     models: tuple[Buffer, ...], one: Pass, factors: Factors, *, mode: int, far: tuple[int, ...]
 ) -> None:
@@ -111,25 +145,22 @@ class _Reader:
 
     def add_run(self, total: Row, part: Loose | Fibers, ptr: Buffer, run: Value, head: Any) -> None:
         """Add the terms of a run of nonzeros. `head` is the product of the rows that they share."""
-        start, stop = ptr[run], ptr[run + 1]
         # With one short row per nonzero, each multiply-add would wait for the one before.
         is_light = len(self.factors) == 1 and len(self.columns.spans) <= 2
-        for size in (_GROUP, 1) if self.weigh or is_light else (1,):
-            end = stop - (stop - start) % size
-            for first in loop(start, end, size):
-                total += self._terms(part, first, size, head)
-            start = end
+        for first, size in _groups(ptr, run, _GROUP if self.weigh or is_light else 1):
+            terms = map(operator.mul, *self.terms(part, first, size, head))
+            total += functools.reduce(operator.add, terms)
 
-    def _terms(self, part: Loose | Fibers, first: Value, size: int, head: Any) -> Row:
-        """The sum of a few nonzeros' terms. They share the formula's instructions, a lane each."""
+    def terms(
+        self, part: Loose | Fibers, first: Value, size: int, head: Any
+    ) -> tuple[list[Row], list[Value]]:
+        """The rows and weights of a few nonzeros, which share the formula's code, a lane each."""
         rows = [self.rows(part.indices, first + j) for j in range(size)]
         if self.weigh is None:
-            weights = [part.values[first + j] for j in range(size)]
-        else:
-            values = part.values[Columns(first, ((0, size, 0),))]
-            (vector,) = values.map(self.weigh, dots(head, rows)).vectors
-            weights = [lane(vector, j) for j in range(size)]
-        return functools.reduce(operator.add, map(operator.mul, rows, weights))
+            return rows, [part.values[first + j] for j in range(size)]
+        values = part.values[Columns(first, ((0, size, 0),))]
+        (weights,) = values.map(self.weigh, dots(head, rows)).vectors
+        return rows, [lane(weights, j) for j in range(size)]
 
     def rows(self, indices: Mapping[int, Buffer], place: Value) -> Row:
         """The product of the rows that the indices name at one place."""
@@ -137,6 +168,16 @@ class _Reader:
         for mode in (mode for mode in self.far if mode in indices):
             self.factors[mode].prefetch_row(indices[mode][ahead], self.columns)
         return product(self.factors[m][index[place], self.columns] for m, index in indices.items())
+
+
+def _groups(ptr: Buffer, run: Value, most: int) -> Iterator[tuple[Value, int]]:
+    """A loop over a run's nonzeros, `most` at a time, and another over the rest, one at a time."""
+    start, stop = ptr[run], ptr[run + 1]
+    for size in dict.fromkeys((most, 1)):
+        end = stop - (stop - start) % size
+        for first in loop(start, end, size):
+            yield first, size
+        start = end
 
 
 def _parts(one: Pass) -> tuple[Loose, Any]:

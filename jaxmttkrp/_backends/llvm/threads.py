@@ -112,7 +112,7 @@ def _work(job: ffi.Structure, worker: Value) -> None:
         owner = (worker + turn) % workers
         counter, end = _counter(job, owner), count * (owner + 1) // workers
         number = Variable(_add(counter, 1))
-        for _ in while_(lambda: number < end):  # noqa: B023
+        for _ in while_(lambda: number < end):
             call(task, VOID, call_frame, number)
             finished += 1
             number.set(_add(counter, 1))

@@ -4,12 +4,14 @@ The factor is written over the right-hand side. Its columns are divided by the w
 before, which leaves them near length 1; only where that guess fails does a second pass scale them.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmttkrp._backends.algebra import HEADROOM
-from jaxmttkrp._backends.llvm.buffers import Buffer, Row, column_tiles
+from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, Row, column_tiles
 from jaxmttkrp._backends.llvm.inverse import inverse_root
 from jaxmttkrp._backends.llvm.language import (
     FLAG,
@@ -149,8 +151,11 @@ def _transform(factor: Buffer, scratch: Scratch, rhs: Buffer | None) -> None:
                 scales, offsets = scratch.scales[columns], scratch.offsets[columns]
                 for i in loop(count):
                     tiles[0, i, columns] = source[top + i, columns] * scales + offsets
+            ahead = functools.partial(
+                _prefetch, [factor] if rhs is None else [factor, rhs], top + tile_rows
+            )
             for stage in loop(last):
-                _multiply(tiles, stage, count, scratch.stages, rank)
+                _multiply(tiles, stage, count, scratch.stages, rank, ahead)
             for columns in column_tiles(rank, factor.dtype, 4):
                 kept = scratch.kept[columns]
                 if len(columns.spans) == 1:  # its repeats are of the tile before, and are final
@@ -164,7 +169,20 @@ def _transform(factor: Buffer, scratch: Scratch, rhs: Buffer | None) -> None:
             _add_products(sums, task, tiles, last, count, rank)
 
 
-def _multiply(tiles: Buffer, stage: Value, count: Value, stages: Buffer, rank: int) -> None:
+def _prefetch(matrices: list[Buffer], top: Value, row: Value, columns: Columns) -> None:
+    """Ask for a piece of the next tile, so that reading it overlaps with this one's arithmetic."""
+    for matrix in matrices:
+        matrix.prefetch((top + row) * matrix.shape[1] + columns.first)
+
+
+def _multiply(
+    tiles: Buffer,
+    stage: Value,
+    count: Value,
+    stages: Buffer,
+    rank: int,
+    meanwhile: Callable[[Value, Columns], None],
+) -> None:
     """Multiply a stage's tile by its matrix, into the next stage's tile."""
     height, vectors = tile_shape(tiles.shape[2], tiles.dtype)
     for top in loop(0, count, height):
@@ -178,6 +196,7 @@ def _multiply(tiles: Buffer, stage: Value, count: Value, stages: Buffer, rank: i
                 )
             for i, row in enumerate(rows):
                 tiles[stage + 1, top + i, columns] = row
+                meanwhile(top + i, columns)
 
 
 def _add_products(

@@ -59,8 +59,10 @@ TARGETS = {
 
 
 def every_kernel(s, factors):
+    xp = ops.namespace(s)
     entrywise = ops.reweighted_mttkrp(s, factors, 0, lambda x, m: x - m)
-    total = ops.entry_sum(s, factors, lambda x, m: m * m)
+    total = ops.entry_sum(s, factors, lambda x, m: xp.log1p(m * m))
+    total += ops.entry_sum(s, factors, lambda x, m: xp.cos(m))
     normal = factors[2].T @ factors[2] / 100 + np.eye(20, dtype=s.dtype)
     weights, columns, *_ = ops.least_squares(s, ops.mttkrp(s, factors, 1), normal, normal[0])
     clipped = ops.hals(s, abs(factors[0]), entrywise, normal, 1)
@@ -96,14 +98,8 @@ def test_every_kernel_compiles_for_a_processor_and_runs_if_the_host_can(
         jax.clear_caches()
 
     examples = {kernel.write.__name__: kernel for kernel in found}
-    assert examples.keys() >= {
-        "mttkrp",
-        "sample",
-        "expand_keys",
-        "multiply_dense",
-        "least_squares",
-        "hals",
-    }
+    sparse = {"mttkrp", "entry_sums", "sample", "expand_keys"}
+    assert examples.keys() == sparse | {"multiply_dense", "least_squares", "hals"}
     for title, kernel in examples.items():
         machine, module = compiler.optimised(compiler.source(kernel, target), target)
         assert re.search(multiply, machine.emit_assembly(module)) or title in (

@@ -85,7 +85,7 @@ def test_the_check_sees_a_stray_index():
 FUNCTIONS = {
     "fused": lambda xp, c: lambda x, m: xp.where(x > 0, x / xp.maximum(abs(m), c), c - m**2),
     "constant": lambda xp, c: lambda x, m: xp.ones_like(x),
-    "two-step": lambda xp, c: lambda x, m: x * xp.exp(-c * m * m),
+    "two-step": lambda xp, c: lambda x, m: x * xp.cos(c * m),
 }
 
 
@@ -122,6 +122,7 @@ def test_each_rule_of_a_formula_is_jaxs():
         flags = ((x < m) & ~(x <= 0)) | ((x >= m) & (m > 1)) | (x == m) | ((x != 1) & (m < -1))
         extremes = jnp.maximum(x, m) - jnp.minimum(x, -m) * jnp.sqrt(abs(x)) / (jnp.square(x) + 1)
         slope = jax.grad(lambda m: m * m + m)(jax.lax.stop_gradient(x))
+        extremes += jnp.log(abs(x) + 2) * jnp.exp(m) + jnp.log1p(x * x) * jax.nn.sigmoid(m)
         return jnp.where(flags, extremes, (x + 3) ** -2 + x**3) + (x > 0).astype(x.dtype) * slope
 
     names = {step.primitive.name for step in Formula.of(function, np.float32).steps}
@@ -132,6 +133,36 @@ def test_each_rule_of_a_formula_is_jaxs():
     result = jax.jit(lambda s, factors: ops.reweighted_mttkrp(s, factors, 0, function))(s, factors)
     expected = jax.jit(jax.vmap(function))(values.astype(np.float32), factors[0][:, 0])
     np.testing.assert_allclose(result[:, 0], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["exp", "log", "log1p"])
+def test_elementary_functions_over_the_whole_range(name, dtype):
+    rng, info = np.random.default_rng(0), np.finfo(dtype)
+    sizes = 2.0 ** rng.uniform(info.minexp, info.maxexp - 1, 3000)
+    edges = [
+        0,
+        1,
+        info.max,
+        info.tiny,
+        np.inf,
+        np.nan,
+        np.log(info.max) - 1e-3,
+        np.log(info.max) + 1e-3,
+    ]
+    points = np.concatenate(
+        [sizes, rng.uniform(0, 3, 3000), rng.uniform(0, info.maxexp, 3000), edges]
+    )
+    points = np.concatenate([points, -points]).astype(dtype)
+    with jax.enable_x64(dtype == np.float64):
+        s = jm.build_schedule(np.ones((len(points), 1)), "coo", "llvm")
+        run = jax.jit(
+            lambda s, f: ops.reweighted_mttkrp(s, f, 0, lambda _, m: getattr(jnp, name)(m))
+        )
+        result = run(s, [points[:, None], np.ones((1, 1), dtype)])[:, 0]
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(points.astype(np.longdouble)).astype(dtype)
+    np.testing.assert_allclose(result, expected, rtol=4 * info.eps, atol=info.tiny)
 
 
 least_squares = jax.jit(ops.least_squares)
