@@ -1,6 +1,7 @@
 from ._distributed.file_parts import load_part as load_part
 from ._interop import as_model as as_model
 from ._interop import as_tensor as as_tensor
+from ._interop import drop_empty_slices as drop_empty_slices
 from ._interop import to_pyttb as to_pyttb
 from ._interop import to_tensorly as to_tensorly
 from ._io.example import load_example as load_example
@@ -9,6 +10,7 @@ from ._io.model_files import save_model as save_model
 from ._io.table import from_table as from_table
 from ._io.tensor_files import load as load
 from ._io.tensor_files import save as save
+from ._models import LabelledModel as LabelledModel
 from ._models import core_consistency as core_consistency
 from ._models import match_score as match_score
 from ._models import plot_convergence as plot_convergence
@@ -27,7 +29,6 @@ from ._solvers.completion import cp_complete as cp_complete
 from ._solvers.poisson import PoissonResult as PoissonResult
 from ._solvers.poisson import cp_apr as cp_apr
 from ._solvers.restarts import best_of as best_of
-from ._tensor.compact import drop_empty_slices as drop_empty_slices
 from ._tensor.model import CPModel as CPModel
 from ._tensor.sparse import SparseTensor as SparseTensor
 from ._util.errors import DisagreementError as DisagreementError

@@ -7,7 +7,7 @@ import pytest
 
 import jaxmttkrp as jm
 from asv_bench.benchmarks import baseline, measure, synthetic
-from asv_bench.side_by_side import report, splatt, trials
+from asv_bench.side_by_side import programs, report, trials
 from asv_bench.side_by_side.child import Failed, Limits
 
 
@@ -47,7 +47,7 @@ def test_splatts_time_is_divided_by_the_sweeps_that_it_ran(tmp_path):
     fake = tmp_path / "splatt"
     fake.write_text("\n".join(["#!/bin/sh", *(f"echo '{x}'" for x in [*lines, "  IO   1.5s"])]))
     fake.chmod(0o700)
-    assert splatt.cpd(fake, tmp_path, 8, 5, "--csf=all", Limits(60, 8))[:2] == (0.25, 1.5)
+    assert programs.splatt(fake, tmp_path, 8, 5, "--csf=all", Limits(60, 8))[:2] == (0.25, 1.5)
 
 
 def test_the_report_takes_best_settings_and_shows_failures(tmp_path):

@@ -11,20 +11,20 @@ from . import measure, tensors
 
 
 class Compile:
-    params = (tensors.NAMES,)
-    param_names = ("tensor",)
+    params = (tensors.NAMES, measure.default_backends())
+    param_names = ("tensor", "backend")
 
-    def setup(self, tensor: str) -> None:
+    def setup(self, tensor: str, backend: str) -> None:
         jax.config.update("jax_enable_compilation_cache", False)
-        self.s = jm.build_schedule(tensors.load(tensor))
+        self.s = jm.build_schedule(tensors.load(tensor), backend=backend)
 
     @measure.unit("seconds")
-    def track_mttkrp(self, tensor: str) -> float:
+    def track_mttkrp(self, tensor: str, backend: str) -> float:
         factors = measure.factors_for(self.s, measure.RANK)
         return _wait(lambda: measure.every_mode(self.s, factors))
 
     @measure.unit("seconds")
-    def track_cp_als(self, tensor: str) -> float:
+    def track_cp_als(self, tensor: str, backend: str) -> float:
         return _wait(lambda: measure.sweeps(self.s, count=1))
 
 

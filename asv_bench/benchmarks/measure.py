@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import jaxmttkrp as jm
+from jaxmttkrp._backends import BACKENDS, backend_named
 
 from .tensors import TINY
 
@@ -29,6 +30,12 @@ def unit(name: str) -> Callable[[Any], Any]:
     return decorate
 
 
+def default_backends() -> list[str]:
+    """The back ends that `auto` may take on this machine's device."""
+    usable = {name: backend_named(name) for name in BACKENDS}
+    return [n for n, b in usable.items() if b.automatic and not b.unsuited(jax.devices()[0])]
+
+
 def start(shape: Sequence[int], rank: int) -> list[np.ndarray]:
     """The seeded factors that every method and every peer can start from."""
     rng = np.random.default_rng(0)
@@ -38,7 +45,7 @@ def start(shape: Sequence[int], rank: int) -> list[np.ndarray]:
 def factors_for(s: jm.Schedule, rank: int) -> list[Any]:
     """Factors where the schedule's back end wants them, so that no call converts or moves them."""
     factors = [factor.astype(s.dtype) for factor in start(s.shape, rank)]
-    return factors if s.backend == "numpy" else jax.device_put(factors)
+    return factors if backend_named(s.backend).on_host else jax.device_put(factors)
 
 
 def every_mode(x: Any, factors: list[Any], mttkrp: Callable[..., Any] = jm.mttkrp) -> None:

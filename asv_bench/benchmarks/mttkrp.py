@@ -27,13 +27,11 @@ class ByFormat:
 
 
 class ByBackend:
-    params = (tensors.NAMES, ["xla", "pallas", "numpy"], measure.RANKS)
+    params = (tensors.NAMES, [*measure.default_backends(), "numpy"], measure.RANKS)
     param_names = ("tensor", "backend", "rank")
     rounds = 1
 
     def setup(self, tensor: str, backend: str, rank: int) -> None:
-        if backend == "pallas" and jax.default_backend() != "gpu":
-            raise NotImplementedError("Pallas needs a GPU")
         if not hasattr(self, "s"):
             self.s = jm.build_schedule(tensors.load(tensor), backend=backend)
             self.factors = measure.factors_for(self.s, rank)

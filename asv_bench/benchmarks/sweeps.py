@@ -6,22 +6,22 @@ from . import measure, tensors
 
 
 class Sweep:
-    params = (tensors.NAMES, measure.RANKS)
-    param_names = ("tensor", "rank")
+    params = (tensors.NAMES, measure.RANKS, measure.default_backends())
+    param_names = ("tensor", "rank", "backend")
 
     @measure.unit("ms")
-    def track_sweep(self, tensor: str, rank: int) -> float:
-        s = jm.build_schedule(tensors.load(tensor))
+    def track_sweep(self, tensor: str, rank: int, backend: str) -> float:
+        s = jm.build_schedule(tensors.load(tensor), backend=backend)
         return 1e3 * measure.warm_seconds(lambda: measure.sweeps(s, rank)) / measure.SWEEPS
 
 
-class Nonnegative:
-    params = (tensors.NAMES,)
-    param_names = ("tensor",)
+class Options:
+    params = (tensors.NAMES, ["nonnegative", "accelerate"])
+    param_names = ("tensor", "option")
 
     @measure.unit("times a plain sweep")
-    def track_nonnegative(self, tensor: str) -> float:
+    def track_cost(self, tensor: str, option: str) -> float:
         s = jm.build_schedule(tensors.load(tensor))
         return measure.warm_ratio(
-            lambda: measure.sweeps(s, nonnegative=True), lambda: measure.sweeps(s)
+            lambda: measure.sweeps(s, **{option: True}), lambda: measure.sweeps(s)
         )

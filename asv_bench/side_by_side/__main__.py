@@ -14,6 +14,7 @@ import jax
 import psutil
 
 from asv_bench.benchmarks import tensors
+from jaxmttkrp._backends import BACKENDS
 from jaxmttkrp._cli.runtime import at_least
 from jaxmttkrp._io.atomic import atomic_write, check_writable
 
@@ -45,13 +46,20 @@ def _run(args: argparse.Namespace) -> list[dict[str, Any]]:
         "rows": rows,
     }
     for tensor in args.tensors:
-        for row in trials.rows(tensor, args):
-            rows.append(row)
-            print(f"{tensor}: {row['measure']}", file=sys.stderr)
+        on_tensor = trials.Trials(tensor, args)
+        for title, tools in (row for name in args.measures for row in getattr(on_tensor, name)()):
+            rows.append({"measure": title, "tensor": tensor, "tools": tools})
+            print(f"{tensor}: {title}", file=sys.stderr)
             if args.json:
                 with atomic_write(args.json) as file:
                     file.write(json.dumps(record, indent=1).encode())
     return rows
+
+
+def _program(text: str) -> Path:
+    if not Path(text).is_file():
+        raise argparse.ArgumentTypeError(f"there is no program at {text}")
+    return Path(text).resolve()
 
 
 def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -60,11 +68,15 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     memory = round(psutil.virtual_memory().total / 2e9)
     add, count = parser.add_argument, at_least(1)
     add("tensors", nargs="*", default=tensors.NAMES, help="names or files (default: as for asv)")
-    add("--splatt", type=lambda text: Path(text).resolve(), help="a single-precision SPLATT binary")
+    add("--splatt", type=_program, help="a single-precision SPLATT binary")
+    add("--alto", nargs="+", type=_program, default=[], help="ALTO binaries; the fastest counts")
+    add(
+        "--backends", nargs="*", choices=BACKENDS, default=["xla"], help="ours, besides the default"
+    )
     add("--peers", nargs="*", choices=found, default=found, help="default: all that are installed")
-    add("--measures", nargs="+", choices=("sweep", "read", "cold"), default=["sweep"])
+    add("--measures", nargs="+", choices=trials.MEASURES, default=["sweep"])
     add("--ranks", nargs="+", type=count, default=[32], help="default: 32")
-    add("--sweeps", type=count, default=20, help="per run of ours and SPLATT's (default: 20)")
+    add("--sweeps", type=count, default=20, help="per run of ours (default: 20)")
     add("--peer-sweeps", type=count, default=3, help="per run of another peer (default: 3)")
     add("--repeats", type=count, default=3, help="runs of ours and SPLATT's (default: 3)")
     add("--timeout", type=float, default=300, help="seconds per process (default: 300)")
@@ -74,8 +86,6 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--show", nargs="+", type=Path, metavar="JSON", help="report these runs, and time nothing")
     args = parser.parse_args(argv)
     try:
-        if args.splatt and not args.splatt.is_file():
-            raise ValueError(f"there is no SPLATT at {args.splatt}")
         for path in filter(None, (args.json, args.plot)):
             check_writable(path)
         for tensor in () if args.show else args.tensors:

@@ -84,7 +84,9 @@ def _cell(row: Row, tool: str) -> str:
     if "seconds" not in result:
         return result.get("failure", "").replace("|", "/")
     ratio = None if tool == US else _ratio(row, tool)
-    return f"{result['seconds'] * 1e3:,.1f}" + (f" ({ratio:.2f}×)" if ratio else "")
+    return f"{result['seconds'] * 1e3:,.{1 if result['seconds'] >= 0.001 else 2}f}" + (
+        f" ({ratio:.2f}×)" if ratio else ""
+    )
 
 
 def _mean(rows: list[Row], peer: str) -> str:

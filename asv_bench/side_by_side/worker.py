@@ -60,12 +60,16 @@ def _sweep_seconds(run: Run, sweeps: int) -> float:
     return (long - short) / sweeps if long > short else long / (1 + sweeps)
 
 
-def main(task: str, file: str, *numbers: str) -> None:
-    """`read FILE`, or `PEER FILE RANK SWEEPS`."""
+def main(task: str, file: str, *options: str) -> None:
+    """`read FILE`, `wait FILE BACKEND`, or `PEER FILE RANK SWEEPS`."""
     if task == "read":
         seconds = measure.seconds(lambda: jm.load(file))
+    elif task == "wait":
+        s = jm.build_schedule(jm.load(file), backend=options[0])
+        first, second = (measure.seconds(lambda: measure.sweeps(s, count=1)) for _ in range(2))
+        seconds = first - second
     else:
-        rank, sweeps = map(int, numbers)
+        rank, sweeps = map(int, options)
         seconds = min(_sweep_seconds(run, sweeps) for run in PEERS[task](jm.load(file), rank))
     print(f"\n{seconds}")
 
