@@ -63,10 +63,11 @@ class LabelledModel:
         x = as_tensor(x)
         self.model = checked_model(result)
         self.method = checked_choice("method", method or _method_of(result), list(METHODS))
-        self.options: dict[str, Any] = json.loads(json.dumps(options, default=_plain))
         settings = [flag.keyword or flag.dest for flag in METHODS[self.method].flags]
         if unknown := options.keys() - settings:
             raise TypeError(f"{min(unknown)!r} is none of {self.method}'s options: {settings}")
+        told = {name: word for name in settings if isinstance(word := getattr(result, name, 0), str)}
+        self.options: dict[str, Any] = json.loads(json.dumps(told | options, default=_plain))
         self._modes = describe_modes(self.model, x, 0)
         self._recipe = x.origin.recipe
         sample = slice(None, None, 1 + x.nnz // _MOST_FOR_DISPERSION)

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from jaxmttkrp._io.table import delimited, from_table, sources
+from jaxmttkrp._io.table import delimited, distinct, from_table, sources
 from tests.io.tables import entries
 
 CSV = 'shop,item,sales\nZoë,007,1.5\nNA,"a, ""b""\nc",2\nZoë,007,1000.25\nNA,7,-4\n'
@@ -59,6 +59,23 @@ def test_a_chunk_may_end_anywhere(read_table, monkeypatch, size):
         assert entries(read_table(data)) == SUMS
     with pytest.raises(ValueError, match="line 7, column 'sales'"):
         read_table(CSV.replace("\n", "\r\n") + "a,b,c")
+
+
+def test_one_name_is_one_label():
+    names = ["Zo\u00eb Li", "Zoe\u0308 Li", "Zo\u00eb\u00a0Li\u00a0", '="Zo"&"\u00eb Li"']
+    assert entries(from_table({"a": names, "b": [0] * 4}, ["a", "b"])) == {(names[0], "0"): 4}
+
+
+@pytest.mark.parametrize("prefix", ["", "user number ", "é" * 30, "\0"])
+@pytest.mark.parametrize("colliding", [False, True])
+def test_many_distinct_labels(monkeypatch, prefix, colliding):
+    if colliding:
+        monkeypatch.setattr(distinct, "_MULTIPLIER", np.uint64(0))
+    ids = [f"{prefix}{i}" for i in np.random.default_rng(0).integers(9000, size=6000)]
+    cells = pa.chunked_array([ids[:9], pa.array(["unused", *ids[9:]])[1:]])
+    codes, keys = distinct.distinct_cells(cells)
+    assert keys.to_pylist() == list(dict.fromkeys(ids))
+    assert keys.take(codes).to_pylist() == ids
 
 
 def test_code_pages(read_table):

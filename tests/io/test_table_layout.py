@@ -102,6 +102,7 @@ def test_a_workbook(tmp_path):
     rows = [["Sales"], [], ["shop", "day", "sales"], [7, datetime.datetime(2024, 1, 2, 3), 1.234]]
     for row in [*rows, ["007", datetime.date(2024, 1, 2), 2]]:
         book.active.append(row)
+    book.create_sheet("Read me", 0).append(["Sales by shop"])
     book.save(path := tmp_path / "t.xlsx")
     expected = {("7", "2024-01-02"): 1.234, ("007", "2024-01-02"): 2}
     assert entries(from_table(path, ["shop", "day:day"], "sales")) == expected

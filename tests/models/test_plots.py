@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from jaxmttkrp import SparseTensor
+from jaxmttkrp import SparseTensor, from_table
 from jaxmttkrp._models import (
     check_plot_path,
     plot_convergence,
@@ -35,6 +35,16 @@ def test_lines_are_for_ordered_labels():
     chosen = plot_factors(model, x, lines=["$m_2^$", 3], count=2)
     assert [len(axes.patches) for axes in chosen.axes] == [2, 2, 0, 0, 2]
     np.testing.assert_allclose(chosen.axes[3].lines[-1].get_ydata(), np.arange(1, 5) / 30**0.5)
+
+
+def test_time_is_drawn_with_its_gaps_and_a_scale():
+    x = from_table({"t": ["2020-12-21", "2020-12-28", "2021-01-18"]}, ["t:week", "t:weekday"])
+    weeks, weekdays = plot_factors([np.ones((n, 1)) for n in x.shape], x).axes
+    assert np.isnan(weeks.lines[-1].get_ydata()).tolist() == [False, False, True, True, False]
+    assert [tick.get_text() for tick in weeks.get_yticklabels()] == ["0", "0.45"]
+    assert weekdays.get_xticklabels()[0].get_text() == "Mon"
+    years = plot_factors(*example(["1990", "1991", "1992", "1999"], ["a"])).axes[0]
+    np.testing.assert_array_equal(years.lines[-1].get_xdata(), [0, 1, 2, np.nan, 9])
 
 
 def test_awkward_labels_and_a_dead_component_are_drawn_inside_the_figure(tmp_path):

@@ -12,6 +12,7 @@ from jaxmttkrp._util.sorting import run_flags
 
 _PROBED_CELLS = 4096
 _LONGEST_SORTED_TEXT = 40
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _LOW_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
 
 
@@ -23,7 +24,7 @@ def distinct_cells(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
         if (words := _as_words(text)) and (firsts := _first_equal_rows(words)) is not None:
             is_first = firsts == np.arange(len(firsts))
             codes = np.cumsum(is_first, dtype=np.int32) - 1
-            return codes.take(firsts), text.filter(is_first)
+            return codes.take(firsts), text.filter(is_first).cast(cells.type)
     coded = cells.dictionary_encode().combine_chunks()
     indices = coded.indices.cast(pa.int32())
     return (indices.fill_null(-1) if indices.null_count else indices).to_numpy(), coded.dictionary
@@ -59,7 +60,7 @@ def _first_equal_rows(words: list[np.ndarray]) -> np.ndarray | None:
         hashes ^= word
         for shift in (32, 29):
             hashes ^= hashes >> np.uint64(shift)
-            hashes *= np.uint64(0x9E3779B97F4A7C15)
+            hashes *= _MULTIPLIER
     # With the row in its low bits, a plain sort is a stable argsort, and several times faster.
     row_mask = np.uint64((1 << count.bit_length()) - 1)
     hashes &= ~row_mask

@@ -55,13 +55,13 @@ def as_labels(keys: pa.Array) -> pa.Array:
 
 
 def one_spelling(text: pa.Array) -> pa.Array:
-    """Trimmed text with composed accents, so that what looks the same is the same."""
+    """Trimmed text with composed accents and plain spaces, so that what looks the same is the same."""
     text = pc.utf8_trim_whitespace(text)
     # Arrow 18's utf8_normalize decomposes whatever form it is asked for.
     special = pc.or_(pc.invert(pc.string_is_ascii(text)), pc.starts_with(text, '="'))
     if special.true_count:
         special = special.fill_null(False)
-        chosen = text.filter(special)
+        chosen = pc.replace_substring_regex(text.filter(special), "[\u00a0\u202f]", " ")
         # Exports, ours too, write ="007" to keep a spreadsheet from making a number of a label.
         formulas = pc.match_substring_regex(chosen, rf"^={_QUOTED}(&{_QUOTED})*$").to_pylist()
         plain = [

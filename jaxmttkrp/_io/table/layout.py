@@ -33,6 +33,10 @@ class Wanted(NamedTuple):
         folded = {cell.casefold() for cell in cells}
         return sum(any(name.casefold() in folded for name in names) for names in self.spellings)
 
+    def are_all_in(self, cells: Sequence[str]) -> bool:
+        """Whether these cells are the header."""
+        return 0 < self.count_in(cells) == len(self.spellings)
+
 
 class Layout(NamedTuple):
     """What the first lines of a file tell about the rest."""
@@ -66,7 +70,7 @@ def find_layout(start: bytes, path: str, wanted: Wanted, options: ReadOptions) -
         (line.start, order, mark, line)
         for order, (mark, lines) in enumerate(splits.items())
         for line in lines[:_MAX_HEADER_LINE]
-        if 0 < wanted.count_in(line.cells) == len(wanted.spellings)
+        if wanted.are_all_in(line.cells)
         # A title may mention every column.
         and (mark != " " or stated or mark == _likeliest_delimiter(splits, None))
     ]

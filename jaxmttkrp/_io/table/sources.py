@@ -49,7 +49,7 @@ def open_table(
 
 def _header(names: Sequence[Any], wanted: Wanted, options: ReadOptions) -> list[str]:
     header = [str(name) for name in names]
-    named = options.header is not False or 0 < wanted.count_in(header) == len(wanted.spellings)
+    named = options.header is not False or wanted.are_all_in(header)
     return header if named else numbered(len(header))
 
 

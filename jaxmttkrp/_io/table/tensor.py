@@ -47,7 +47,7 @@ def from_table(
         encoding: the file's encoding. By default Unicode, or else cp1252 with a warning.
         header: `False` for a table without one, whose columns are then named 1, 2, ….
             `True` confirms a header that looks like data.
-        sheet: the name of a workbook's sheet. By default the first.
+        sheet: the name of a workbook's sheet. By default the first that has the columns.
         aggregate: what to make of the values of rows with the same labels. By default they are
             summed, and `cp_complete` warns of that.
         dates: how times are written where their cells leave a doubt, for all columns or by

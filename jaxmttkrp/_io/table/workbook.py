@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxmttkrp._io.table.columns import Table
 from jaxmttkrp._io.table.delimited import open_delimited
-from jaxmttkrp._io.table.layout import Wanted
+from jaxmttkrp._io.table.layout import SAMPLE_LINES, Wanted
 from jaxmttkrp._io.table.options import ReadOptions
 from jaxmttkrp._util.libraries import require
 
@@ -20,7 +20,7 @@ WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 def open_workbook(
     file: io.BufferedReader, path: str, wanted: Wanted, options: ReadOptions
 ) -> Table:
-    """The sheet that the options name, or else the first that is visible and holds anything."""
+    """The sheet that the options name, or else the first visible one with the columns."""
     calamine = require("python_calamine", f"{path}, a workbook or zip archive,", "jaxmttkrp[xlsx]")
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(file.read()))
@@ -31,6 +31,7 @@ def open_workbook(
         ]
         names = visible if options.sheet is None else [options.sheet]
         sheets = [sheet for sheet in map(book.get_sheet_by_name, names) if sheet.height]
+        sheets = [sheet for sheet in sheets if _has_header(sheet, wanted)] or sheets
         rows = sheets[0].to_python(skip_empty_area=False) if sheets else []
     except calamine.CalamineError as error:
         raise ValueError(
@@ -49,6 +50,11 @@ def open_workbook(
     with_commas = dataclasses.replace(options, delimiter=",")
     table = open_delimited(iter([text.getvalue().encode()]), path, wanted, with_commas)
     return table._replace(decimal="." if fractions else None)
+
+
+def _has_header(sheet: Any, wanted: Wanted) -> bool:
+    top = ([_as_text(cell).strip() for cell in row] for row in sheet.to_python(nrows=SAMPLE_LINES))
+    return any(map(wanted.are_all_in, top))
 
 
 def _as_text(cell: Any) -> str:
