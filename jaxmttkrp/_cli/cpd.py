@@ -9,11 +9,18 @@ import importlib
 import json
 import sys
 import time
+import warnings
 from typing import Any, NamedTuple
 
 from jaxmttkrp._cli import cluster, inputs, runtime, solving
 from jaxmttkrp._io.atomic import atomic_write
-from jaxmttkrp._io.model_files import model_format, save_model, save_splatt, splatt_paths
+from jaxmttkrp._io.model_files import (
+    load_description,
+    model_format,
+    save_model,
+    save_splatt,
+    splatt_paths,
+)
 from jaxmttkrp._io.tensor_files import Loaded
 from jaxmttkrp._models import (
     ComponentTable,
@@ -24,6 +31,7 @@ from jaxmttkrp._models import (
 )
 from jaxmttkrp._models.labelled import counted_from
 from jaxmttkrp._tensor.origin import warn_of_summed_repeats
+from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.errors import Interrupted
 
 _SPLATT_ONLY = {
@@ -138,6 +146,7 @@ def _fit(args: argparse.Namespace, mesh: Any, loaded: Loaded, read_seconds: floa
     problem = solving.prepare(args, x, mesh)
     if not problem.listing.likelihood(problem.settings).absent_are_zeros:
         warn_of_summed_repeats(x)
+    _warn_of_other_labels(args, x)
     s = problem.schedule
     if in_parts:
         _say(args, f"{args.tensor}: {inputs.describe(s.shape, s.nnz)}")
@@ -149,6 +158,18 @@ def _fit(args: argparse.Namespace, mesh: Any, loaded: Loaded, read_seconds: floa
     solved = time.perf_counter()
     seconds = {"read": read_seconds, "schedule": scheduled - read, "solve": solved - scheduled}
     return _Fitted(loaded, problem, s.nnz if in_parts else x.nnz, result, interrupted, seconds)
+
+
+def _warn_of_other_labels(args: argparse.Namespace, x: SparseTensor) -> None:
+    """A start goes by index, and another table may number its labels otherwise."""
+    about = load_description(args.init) if args.init else None
+    for mode, labels in zip(about["modes"], x.labels, strict=True) if about else ():
+        if labels is not None and mode["labels"] not in (None, labels.tolist()):
+            warnings.warn(
+                f"--init {args.init} has other labels in {mode['name']!r}, and its rows are taken "
+                "in their order; `jaxmttkrp fold-in` goes by label",
+                stacklevel=2,
+            )
 
 
 def _solve(args: argparse.Namespace, problem: solving.Problem) -> tuple[Any, bool]:

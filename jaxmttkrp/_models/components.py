@@ -10,6 +10,8 @@ from jaxmttkrp._io.atomic import atomic_write
 from jaxmttkrp._io.compression import compressing
 from jaxmttkrp._io.spreadsheet import keep_as_text
 from jaxmttkrp._models.canonical import canonical
+from jaxmttkrp._models.compare import event_shares
+from jaxmttkrp._models.labelled import likelihood_of
 from jaxmttkrp._models.labels import (
     describe_modes,
     format_weight,
@@ -52,6 +54,7 @@ class ComponentTable:
 
     def __init__(self, model: Any, x: Any, count: int, base: int) -> None:
         self._modes = describe_modes(model, x, base)
+        self._shares = event_shares(model).tolist() if likelihood_of(model).of_counts else None
         model = canonical(model)
         self._base = base
         self._has_names = any(mode.display_names for mode in self._modes)
@@ -65,8 +68,8 @@ class ComponentTable:
     def to_dicts(self) -> list[dict[str, Any]]:
         """A row for each label, ready for JSON or a data frame.
 
-        The keys are `component`, `weight`, `mode`, `index`, `label` and `loading`, and also
-        `name` if any mode has display names.
+        The keys are `component`, `weight`, `mode`, `index`, `label` and `loading`, with `name`
+        if any mode has display names, and `share`, of the events, for a model of counts.
         """
         rows = []
         for r, tops in enumerate(self._tops):
@@ -74,7 +77,8 @@ class ComponentTable:
                 for i, loading in top:
                     cells = (r + self._base, self._weights[r], mode.name, i + self._base)
                     row = dict(zip(_FIELDS, (*cells, mode.label(i), loading), strict=True))
-                    rows.append(row | ({"name": mode.shown(i)} if self._has_names else {}))
+                    row |= {"name": mode.shown(i)} if self._has_names else {}
+                    rows.append(row | ({"share": self._shares[r]} if self._shares else {}))
         return rows
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -97,6 +101,8 @@ class ComponentTable:
         blocks = []
         for r, cells in enumerate(zip(*columns, strict=True)):
             title = f"component {r + self._base}, weight {format_weight(self._weights[r])}"
+            if self._shares:
+                title += f", {self._shares[r]:.1%} of the events"
             lines = ["  ".join(["", *row]).rstrip() for row in zip(*cells, strict=True)]
             blocks.append("\n".join([title, *filter(None, lines)]))
         return "\n\n".join(blocks)

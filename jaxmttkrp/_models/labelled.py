@@ -15,7 +15,7 @@ from jaxmttkrp._io.model_files import checked_model, load_description, load_mode
 from jaxmttkrp._models.labels import Mode, describe_modes
 from jaxmttkrp._models.predict import predict
 from jaxmttkrp._solvers import METHODS
-from jaxmttkrp._solvers.likelihoods import Likelihood
+from jaxmttkrp._solvers.likelihoods import GAUSSIAN, Likelihood
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.checks import checked_choice, checked_mode
 
@@ -62,12 +62,13 @@ class LabelledModel:
     def __init__(self, result: Any, x: Any, *, method: str | None = None, **options: Any) -> None:
         x = as_tensor(x)
         self.model = checked_model(result)
-        self.method = checked_choice("method", method or _method_of(result), list(METHODS))
-        settings = [flag.keyword or flag.dest for flag in METHODS[self.method].flags]
-        if unknown := options.keys() - settings:
-            raise TypeError(f"{min(unknown)!r} is none of {self.method}'s options: {settings}")
-        told = {name: word for name in settings if isinstance(word := getattr(result, name, 0), str)}
-        self.options: dict[str, Any] = json.loads(json.dumps(told | options, default=_plain))
+        if not (method := method or _method_of(result)):
+            raise TypeError(f"a bare model tells no method; set method to one of {list(METHODS)}")
+        self.method = checked_choice("method", method, list(METHODS))
+        if unknown := options.keys() - (known := _option_names(method)):
+            raise TypeError(f"{min(unknown)!r} is none of {method}'s options: {known}")
+        options = _options_of(result, method) | options
+        self.options: dict[str, Any] = json.loads(json.dumps(options, default=_plain))
         self._modes = describe_modes(self.model, x, 0)
         self._recipe = x.origin.recipe
         sample = slice(None, None, 1 + x.nnz // _MOST_FOR_DISPERSION)
@@ -234,12 +235,28 @@ def counted_from(m: LabelledModel, bases: Sequence[int], named: bool) -> Labelle
     return m
 
 
-def _method_of(result: Any) -> str:
+def likelihood_of(model: Any) -> Likelihood:
+    """That of a labelled model or a result. A bare model is taken for least squares."""
+    if isinstance(model, LabelledModel):
+        return model._likelihood
+    method = _method_of(model)
+    return METHODS[method].likelihood(_options_of(model, method)) if method else GAUSSIAN
+
+
+def _method_of(result: Any) -> str | None:
     """A method's result type is defined beside its solver."""
-    for name, listing in METHODS.items():
-        if type(result).__module__ == listing.path.partition(":")[0]:
-            return name
-    raise TypeError(f"a bare model does not tell its method; set method to one of {list(METHODS)}")
+    modules = {listing.path.partition(":")[0]: name for name, listing in METHODS.items()}
+    return modules.get(type(result).__module__)
+
+
+def _option_names(method: str) -> list[str]:
+    return [flag.keyword or flag.dest for flag in METHODS[method].flags]
+
+
+def _options_of(result: Any, method: str) -> dict[str, str]:
+    """The choices that a result remembers, such as the name of a loss."""
+    stored = {name: getattr(result, name, None) for name in _option_names(method)}
+    return {name: word for name, word in stored.items() if isinstance(word, str)}
 
 
 def _plain(option: Any) -> Any:

@@ -111,6 +111,13 @@ def test_completion_warns_of_summed_repeats(run):
     assert "--aggregate" not in run(f"cpd twice {FIT} -i 1 --nowrite --aggregate mean")[2]
 
 
+@pytest.mark.filterwarnings("default")
+def test_a_start_with_other_labels_gets_a_warning(run):
+    Path("shifted").write_text(log(range(1, 31)))
+    assert "other labels in 'user'" in run(f"cpd shifted {FIT} -i 1 --nowrite --init m.npz")[2]
+    assert "other labels" not in run(f"cpd log {FIT} -i 1 --nowrite --init m.npz")[2]
+
+
 @pytest.mark.parametrize(
     ("command", "cause"),
     [

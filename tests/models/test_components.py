@@ -4,8 +4,8 @@ import json
 import numpy as np
 import pytest
 
-from jaxmttkrp import SparseTensor
-from jaxmttkrp._models import ComponentTable, top_components
+from jaxmttkrp import CPModel, SparseTensor
+from jaxmttkrp._models import ComponentTable, LabelledModel, top_components
 
 MODEL = ([2.0], [[[0], [-3], [-4]], [[-1], [0]]])
 
@@ -48,6 +48,14 @@ def test_rescaling_and_flipping_keep_the_tensor(scale):
     assert (((shown * abs(shown)).sum(axis=1) < 0).sum(axis=0) <= 1).all()
 
 
+def test_a_model_of_counts_shows_shares_of_the_events():
+    model = CPModel(np.array([1.0, 1.0]), [np.array([[2.0, 1], [1, 0]]), np.ones((2, 2))])
+    counts = LabelledModel(model, np.ones((2, 2)), method="apr")
+    assert "75.0% of the events" in str(top_components(counts))
+    assert {row["share"] for row in top_components(counts).to_dicts()} == {0.75, 0.25}
+    assert "events" not in str(top_components(model))
+
+
 def test_a_dead_component_has_no_labels():
     assert top_components([np.zeros((2, 1))] * 2).to_dicts() == []
 
@@ -61,7 +69,7 @@ def test_labels_stay_text_in_a_spreadsheet(tmp_path):
         "true": '="true"',
         '@"x"': '="@""x"""',
         "-" * 130: f'="{"-" * 120}"&"{"-" * 10}"',
-        **{plain: plain for plain in ["NA", "12", "Zoë, Inc."]},
+        **{plain: plain for plain in ["NA", "12", "Zoë, Inc.", "Babe (1995)", "user_1"]},
     }
     model = [np.ones((len(cells), 1)), np.ones((2, 1))]
     top_components(model, labelled(list(cells)), count=99).to_csv(tmp_path / "top.csv")

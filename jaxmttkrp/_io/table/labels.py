@@ -55,7 +55,7 @@ def as_labels(keys: pa.Array) -> pa.Array:
 
 
 def one_spelling(text: pa.Array) -> pa.Array:
-    """Trimmed text with composed accents and plain spaces, so that what looks the same is the same."""
+    """Trimmed text with composed accents and plain spaces: what looks the same is the same."""
     text = pc.utf8_trim_whitespace(text)
     # Arrow 18's utf8_normalize decomposes whatever form it is asked for.
     special = pc.or_(pc.invert(pc.string_is_ascii(text)), pc.starts_with(text, '="'))
