@@ -4,7 +4,10 @@ site_description: Sparse MTTKRP and CP decomposition for JAX
 nav:
   - Home: index.md
   - Guide:
+      - Tutorial: tutorial.md
       - Decompositions: decompositions.md
+      - Completion: completion.md
+      - Other losses: losses.md
       - Results: results.md
       - Tables: tables.md
       - Other libraries: interop.md
@@ -14,10 +17,12 @@ nav:
       - Python API: api.md
       - Command line: command-line.md
       - Files: files.md
+      - Back ends: backends.md
       - Performance: performance.md
   - Internals:
       - The format: format.md
       - Schedules: schedules.md
+      - The CPU kernels: cpu.md
       - The GPU: gpu.md
       - Benchmarks: benchmarks.md
       - Contributing: repository/CONTRIBUTING.md

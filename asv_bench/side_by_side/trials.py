@@ -46,7 +46,7 @@ class Trials:
             )
             fewer = int(np.clip(_SECONDS_OF_OURS / ours(), 2, args.sweeps))
             others = self._backends(
-                lambda s, r=rank: _per_extra(functools.partial(measure.sweeps, s, r), fewer)
+                lambda s, r=rank, n=fewer: _per_extra(functools.partial(measure.sweeps, s, r), n)
             )
             # The binary file holds the same tensor, and spares SPLATT the text on every repeat.
             others |= self._splatts("sweep", ".bin", rank, fewer)
