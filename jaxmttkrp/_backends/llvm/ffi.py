@@ -1,7 +1,7 @@
 """XLA's foreign function interface, as `xla/ffi/api/c_api.h` in jaxlib declares it.
 
-Each structure lists its fields in order, up to the last that we use. XLA only ever appends fields,
-and a test compares these with the header.
+Each structure lists its fields in order, up to the last that we use. XLA may rename and append
+fields but not move them, and a test compares these with the header.
 """
 
 from typing import NamedTuple

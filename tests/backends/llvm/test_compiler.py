@@ -15,6 +15,13 @@ from tests.backends.llvm.support import laid_out
 from tests.support import assert_close, on_host, random_factors
 
 HEADER = re.sub("//.*", "", Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text())
+# Later headers rename these, and leave them in their places.
+for new, old in {
+    "InternalExtension": "Extension_Base",
+    "Error_GetDetails": "Error_GetMessage",
+    "InvokeContext_Get": "ExecutionContext_Get",
+}.items():
+    HEADER = HEADER.replace(new, old)
 
 
 def declared(name):
@@ -49,12 +56,15 @@ def test_the_constants_and_the_version_are_the_headers():
 
 
 X86 = "x86_64-unknown-linux-gnu"
-# A processor, and the machine code of a vector multiply-add, or of a multiply where there is none.
+# A processor, and the machine code of a product of its widest vectors.
 TARGETS = {
     "sse2": ((X86, "x86-64", "+sse2"), r"mulps.*%xmm"),
-    "avx2": ((X86, "x86-64", "+avx,+avx2,+fma"), r"vfmadd\d+ps.*%ymm"),
-    "avx512": ((X86, "x86-64", "+avx,+avx2,+fma,+avx512f,+avx512vl"), r"vfmadd\d+ps.*%zmm"),
-    "aarch64": (("aarch64-unknown-linux-gnu", "generic", "+neon"), r"fmla\s+v\d+\.4s"),
+    "avx2": ((X86, "x86-64", "+avx,+avx2,+fma"), r"vmulps.*%ymm|vfmadd\d+ps.*%ymm"),
+    "avx512": (
+        (X86, "x86-64", "+avx,+avx2,+fma,+avx512f,+avx512vl"),
+        r"vmulps.*%zmm|vfmadd\d+ps.*%zmm",
+    ),
+    "aarch64": (("aarch64-unknown-linux-gnu", "generic", "+neon"), r"fm(la|ul)\s+v\d+\.4s"),
 }
 
 
@@ -76,11 +86,11 @@ def test_every_kernel_compiles_for_a_processor_and_runs_if_the_host_can(
     (triple, cpu, features), multiply = TARGETS[name]
     target, host = compiler.describe(triple, cpu, features), compiler.host()
     runs = triple == host.triple and set(features.split(",")) <= set(host.features.split(","))
-    cases, found = [laid_out(layout) for layout in ("hybrid", "dense")], set()
+    cases, found = [laid_out(layout) for layout in ("dense", "hybrid")], []
     real = compiler.handler_name
 
     def handler_name(kernel):
-        found.add(kernel)
+        found.append(kernel)
         return real(kernel) if runs else "never_called"
 
     monkeypatch.setattr(compiler, "host", lambda: target)
@@ -100,12 +110,9 @@ def test_every_kernel_compiles_for_a_processor_and_runs_if_the_host_can(
     examples = {kernel.write.__name__: kernel for kernel in found}
     sparse = {"mttkrp", "entry_sums", "sample", "expand_keys"}
     assert examples.keys() == sparse | {"multiply_dense", "least_squares", "hals"}
-    for title, kernel in examples.items():
+    for kernel in examples.values():
         machine, module = compiler.optimised(compiler.source(kernel, target), target)
-        assert re.search(multiply, machine.emit_assembly(module)) or title in (
-            "expand_keys",
-            "sample",
-        )
+        assert re.search(multiply, machine.emit_assembly(module))
 
 
 def test_a_kernel_serves_every_size_of_a_tensor(monkeypatch):
