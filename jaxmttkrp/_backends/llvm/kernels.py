@@ -1,8 +1,10 @@
 """The generated kernels as functions of JAX arrays."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
@@ -25,15 +27,15 @@ def mttkrp(core: Core, factors: Factors, formula: Formula | None, mode: int) -> 
     one, other = core.passes[mode], factors[mode - 1]
     if formula is not None and not _fuses(formula, one, other):
         one, formula = _reweighted(core, factors, formula, mode), None
-    used = {m: f for m, f in enumerate(factors) if m != mode or formula is not None}
     first, out = one.parts[0], ShapeDtypeStruct((core.shape[mode], other.shape[1]), other.dtype)
     if isinstance(first, Keys):
-        return call(sparse.expand_keys, [out], [first.indices, used])[0]
+        return call(sparse.expand_keys, [out], [first.indices, dict(enumerate(factors[:mode]))])[0]
     if isinstance(first, Dense):
         return _multiply_dense(first.values, other, factors, formula, mode)
     pieces = ShapeDtypeStruct((len(one.piece_bundles), out.shape[1]), out.dtype)
-    options = {"mode": mode, "far": _far(factors, mode)}
-    return call(sparse.mttkrp, [out, pieces], [one, used, formula], **options)[0]
+    if formula is None:
+        factors = [None if m == mode else factor for m, factor in enumerate(factors)]
+    return _visit(sparse.mttkrp, [out, pieces], one, factors, mode, formula)
 
 
 def entry_sum(core: Core, factors: Factors, formula: Formula) -> Array:
@@ -47,8 +49,8 @@ def entry_sum(core: Core, factors: Factors, formula: Formula) -> Array:
         ones = jnp.ones((core.shape[1], 1), dtype)
         sums = _multiply_dense(first.values, ones, factors, formula, 0)
     else:
-        per_task, used = ShapeDtypeStruct((len(first.tasks),), dtype), dict(enumerate(factors))
-        (sums,) = call(sparse.entry_sums, [per_task], [one, used, formula], far=_far(factors, 0))
+        per_task = ShapeDtypeStruct((len(first.tasks),), dtype)
+        sums = _visit(sparse.entry_sums, [per_task], one, factors, 0, formula)
     return column_sums(sums.reshape(-1, 1))[0]
 
 
@@ -120,8 +122,7 @@ def _reweighted(core: Core, factors: Factors, formula: Formula, mode: int) -> Pa
     if isinstance(one.parts[0], Dense):
         return portable.reweighted(core, factors, mode, formula)
     zeros = tuple(jnp.zeros_like(part.values) for part in one.parts)
-    options = {"mode": mode, "far": _far(factors, mode)}
-    (models,) = call(sparse.sample, [zeros], [one, dict(enumerate(factors))], **options)
+    models = _visit(sparse.sample, [zeros], one, factors, mode)
     parts = (
         dataclasses.replace(p, values=jnp.where(is_padding(p.values), 0, formula(p.values, model)))
         for p, model in zip(one.parts, models, strict=True)
@@ -129,6 +130,28 @@ def _reweighted(core: Core, factors: Factors, formula: Formula, mode: int) -> Pa
     return dataclasses.replace(one, parts=tuple(parts))
 
 
-def _far(factors: Factors, mode: int) -> tuple[int, ...]:
-    sizes = {m: f.size * f.dtype.itemsize for m, f in enumerate(factors) if m != mode}
-    return tuple(m for m, size in sizes.items() if size > _NEAR_BYTES)
+def _visit(
+    kernel: Callable[..., None],
+    results: list[Any],
+    one: Pass,
+    factors: Factors,
+    mode: int,
+    *more: Any,
+) -> Any:
+    """The first result of a sparse kernel.
+
+    The kernel sees the modes numbered from the output's to the leaf, so one serves every mode.
+    """
+    leaf = one.parts[-1].indices
+    order = sorted(range(len(factors)), key=lambda m: (m != mode, m in leaf))
+
+    def renumbered(by_mode: Any) -> Any:
+        if not isinstance(by_mode, dict):
+            return by_mode
+        return {order.index(m): array for m, array in by_mode.items()}
+
+    given = {m: factor for m, factor in enumerate(factors) if factor is not None}
+    one, given = jax.tree.map(renumbered, (one, given), is_leaf=lambda node: isinstance(node, dict))
+    sizes = {level: f.size * f.dtype.itemsize for level, f in sorted(given.items()) if level}
+    far = tuple(level for level, size in sizes.items() if size > _NEAR_BYTES)
+    return call(kernel, results, [one, given, *more], far=far)[0]

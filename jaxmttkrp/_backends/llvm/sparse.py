@@ -1,4 +1,4 @@
-"""The kernels that visit a pass's nonzeros."""
+"""The kernels that visit a pass's nonzeros. Their mode 0 is the pass's own."""
 
 import dataclasses
 import functools
@@ -49,7 +49,6 @@ def mttkrp(
     factors: Factors,
     formula: Formula | None,
     *,
-    mode: int,
     far: tuple[int, ...],
 ) -> None:
     """The MTTKRP, with `formula(value, model)` in place of each value if there is a formula.
@@ -66,7 +65,7 @@ def mttkrp(
             row = loose.rows[block]
             for columns in _tiles(out):
                 reader, total = _Reader(factors, columns, far, weigh), Row.zeros(columns, out.dtype)
-                head = weigh and _own_row(factors[mode], one, row, columns)
+                head = weigh and _own_row(factors[0], one, row, columns)
                 reader.add_run(total, loose, loose.ptr, block, head)
                 for segment in _segments(fibers, block):
                     shared, fiber = (
@@ -84,7 +83,7 @@ def mttkrp(
 def entry_sums(
     sums: Buffer, one: Pass, factors: Factors, formula: Formula, *, far: tuple[int, ...]
 ) -> None:
-    """Each task's sum of `formula(value, model)` over the first mode's pass."""
+    """Each task's sum of `formula(value, model)` over a pass."""
     loose, fibers = _parts(one)
     for task in in_parallel(loose.tasks.shape[0]):
         columns, total = all_columns(factors[0]), Variable(0, type_of(np.float64))
@@ -106,11 +105,11 @@ def entry_sums(
 
 
 def sample(
-    models: tuple[Buffer, ...], one: Pass, factors: Factors, *, mode: int, far: tuple[int, ...]
+    models: tuple[Buffer, ...], one: Pass, factors: Factors, *, far: tuple[int, ...]
 ) -> None:
     """The model's value at each nonzero of each part, added to `models`."""
     loose, fibers = _parts(one)
-    own = factors[mode]
+    own = factors[0]
     for task in in_parallel(loose.tasks.shape[0]):
         for block in loop(loose.tasks[task, 0], loose.tasks[task, 1]):
             for columns in _tiles(own):
