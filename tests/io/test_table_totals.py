@@ -1,6 +1,7 @@
 """Combining rows, dropping rare labels, and names for ids."""
 
 import tracemalloc
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,14 @@ def test_aggregates_in_batches_agree_with_pandas(tmp_path, small_batches, aggreg
     expected = frame.groupby(["shop", "item"])["sales"].agg(aggregate).to_dict()
     assert entries(x) == pytest.approx(expected)
     assert x.origin.repeats == 294
+
+
+def test_ids_are_the_same_in_batches_of_plain_numbers_and_in_others(read_table, small_batches):
+    ids = [*"797" * 40, "007", "x", "7", "0", "", *"0202" * 40, "1234567890123"]
+    with pytest.warns(UserWarning, match="dropped 1 of"):
+        x = read_table("a,b\n" + "".join(f"{i},b\n" for i in ids), ["a", "b"], None, missing="drop")
+    assert x.labels[0].tolist() == ["0", "2", "007", "7", "9", "1234567890123", "x"]
+    assert entries(x) == Counter((i, "b") for i in ids if i)
 
 
 def test_a_late_cell_settles_the_decimal_mark(read_table, small_batches):

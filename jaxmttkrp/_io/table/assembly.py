@@ -36,7 +36,10 @@ def assemble(
         raise ValueError(f"two modes are named {repeated[0]!r}")
     least = _least_events(min_events, modes)
     aggregate = reader.options.aggregate or "sum"
-    selection, totals = Selection(reader, since, until), Totals(aggregate)
+    selection = Selection(reader, since, until)
+    totals = Totals(
+        aggregate, count_rows=reader.value is None or aggregate == "mean" or max(least) > 1
+    )
     for rows in reader:
         totals.add(rows.modes, rows.values, selection.choose(rows))
         ordered = [mode.ordered for mode in rows.modes]
@@ -62,14 +65,16 @@ def assemble(
             events.columns[mode], keys[mode], spec, ordered[mode], source
         )
         labels.append(text)
-    counts = events.counts()
-    values = counts if events.values is None else events.values
+    values = events.counts if events.values is None else events.values
     with np.errstate(over="ignore"):
-        values = (values / counts if aggregate == "mean" else values).astype(dtype, copy=False)
+        values = (values / events.counts if aggregate == "mean" else values).astype(
+            dtype, copy=False
+        )
     if not np.isfinite(values).all():
         raise ValueError(f"{source}: rows with the same labels sum to infinity in {dtype}")
     x = SparseTensor(coords, values, list(map(len, labels)), labels=labels, mode_names=names)
-    x.origin = Origin(int(counts.sum()) - x.nnz, reader.recipe())
+    used = selection.used if events.rows is None else int(events.rows.sum())
+    x.origin = Origin(used - x.nnz, reader.recipe())
     return x
 
 
@@ -101,7 +106,7 @@ def _in_order(keys: pa.Array, spec: ModeSpec, ordered: bool) -> tuple[np.ndarray
 def _without_rare(events: Events, least: list[int], names: list[str], source: str) -> Events:
     """Dropping a user takes events from films, so this goes on until every index has enough."""
     before = events
-    while len(counts := events.counts()):
+    while len(counts := events.counts):
         rare = np.zeros(len(counts), bool)
         for column, count in zip(events.columns, least, strict=True):
             rare |= count > 1 and (np.bincount(column, counts) < count)[column]
@@ -117,9 +122,9 @@ def _without_rare(events: Events, least: list[int], names: list[str], source: st
             for name, a, b in zip(names, old, new, strict=True)
             if a > b
         )
-        total = before.counts().sum()
+        total, left = int(before.counts.sum()), int(counts.sum())
         warnings.warn(
-            f"{source}: dropped {total - counts.sum():,} of {total:,} rows for labels with too few "
+            f"{source}: dropped {total - left:,} of {total:,} rows for labels with too few "
             f"events (labels that went: {labels})",
             stacklevel=4,
         )

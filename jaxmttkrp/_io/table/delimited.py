@@ -117,8 +117,9 @@ class _Block:
         # Rows that `_rows` may skip: empty ones, and the header again.
         suspects = table
         for place, key in zip(places, keys, strict=True):
-            skipped = pa.array({"", *self._repeated_header[place : place + 1]})
-            matches = pc.is_in(pc.utf8_trim_whitespace(suspects[key]), skipped)
+            trimmed = pc.utf8_trim_whitespace(suspects[key])
+            name = self._repeated_header[place] if self._repeated_header else ""
+            matches = pc.or_(pc.equal(trimmed, ""), pc.equal(trimmed, name))
             if not pc.any(matches).as_py():
                 return table.columns
             suspects = suspects.filter(matches)

@@ -6,6 +6,7 @@ distinct ones, as there are of ids. Sorting hashes then takes a fraction of the 
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.columns import is_text
 from jaxmttkrp._util.sorting import run_flags
@@ -30,9 +31,33 @@ def distinct_cells(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
     return (indices.fill_null(-1) if indices.null_count else indices).to_numpy(), coded.dictionary
 
 
+def as_offsets(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array] | None:
+    """The fastest way, for whole numbers that lie close: the keys are their range, used or not."""
+    if cells.null_count:
+        return None
+    if is_text(cells) and all(map(_are_plain_integers, (cells[:_PROBED_CELLS], cells))):
+        cells = cells.cast(pa.int32())
+    if cells.type not in (pa.int32(), pa.int64()):
+        return None
+    numbers = cells.to_numpy()
+    first, last = int(numbers.min()), int(numbers.max())
+    if last - first >= len(numbers):
+        return None
+    return (numbers - first).astype(np.int32, copy=False), pa.array(
+        first + np.arange(last - first + 1)
+    )
+
+
 def recoded(codes: np.ndarray, new_codes: np.ndarray, missing: int = -1) -> np.ndarray:
     """`new_codes[codes]`, where -1 becomes `missing`."""
     return np.append(new_codes, missing).astype(np.int32).take(codes)
+
+
+def _are_plain_integers(text: pa.ChunkedArray) -> bool:
+    """Whether the cells are just what their numbers would be written as, unlike `007`."""
+    if not pc.all(pc.ascii_is_decimal(text)).as_py() or pc.max(pc.binary_length(text)).as_py() > 9:
+        return False
+    return pc.all(pc.equal(text.filter(pc.starts_with(text, "0")), "0"), min_count=0).as_py()
 
 
 def _as_words(text: pa.LargeStringArray) -> list[np.ndarray]:

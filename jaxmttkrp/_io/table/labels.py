@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.columns import Column, is_text
-from jaxmttkrp._io.table.distinct import distinct_cells, recoded
+from jaxmttkrp._io.table.distinct import as_offsets, distinct_cells, recoded
 
 TEXT = pa.large_string()
 MISSING_LABEL = "(missing)"
@@ -28,6 +28,8 @@ class Coded(NamedTuple):
 
 def read_labels(column: Column) -> Coded:
     """The cells, with blank ones as missing. Keys may repeat, and need not be text."""
+    if offsets := as_offsets(column.cells):
+        return Coded(*offsets)
     try:
         codes, keys = distinct_cells(column.cells)
         if is_text(keys) or keys.type in (pa.string_view(), pa.binary(), pa.large_binary()):

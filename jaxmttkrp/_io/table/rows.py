@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.columns import Batch, Table, numbered
-from jaxmttkrp._io.table.distinct import distinct_cells, recoded
+from jaxmttkrp._io.table.distinct import as_offsets, distinct_cells, recoded
 from jaxmttkrp._io.table.labels import TEXT, Coded, as_labels, read_labels
 from jaxmttkrp._io.table.layout import Wanted
 from jaxmttkrp._io.table.notation import Readings
@@ -173,10 +173,9 @@ class RowReader:
 
 
 def _distinct_hours(hours: np.ndarray) -> Coded:
-    first, last = int(hours.min()), int(hours.max())
-    if first != NO_TIME and last - first < len(hours):
-        return Coded(hours - first, pa.array(np.arange(first, last + 1, dtype=np.int32)))
-    return Coded(*distinct_cells(pa.chunked_array([pa.array(hours, mask=hours == NO_TIME)])))
+    absent = hours == NO_TIME
+    cells = pa.chunked_array([pa.array(hours, mask=absent if absent.any() else None)])
+    return Coded(*as_offsets(cells) or distinct_cells(cells))
 
 
 def _periods(hours: Coded, unit: str) -> Coded:

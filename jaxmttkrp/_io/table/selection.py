@@ -22,7 +22,8 @@ class Selection:
         self._end = np.inf if until is None else _hour("until", until, 1)
         if self._bounded and not any(spec.unit for spec in reader.modes):
             raise ValueError("since and until need a mode of time, such as 'date:month'")
-        self._rows = self._dropped = self._kept = self._outside = self._used = 0
+        self._rows = self._dropped = self._kept = self._outside = 0
+        self.used = 0
         self._gaps: Counter[str] = Counter()
         self._first_gap = ""
         self._years: dict[str, Counter[int]] = defaultdict(Counter)
@@ -50,7 +51,7 @@ class Selection:
             self._first_gap = table.column(rows.batch, place).where(row)
         used = inside & ~dropped
         self._rows += count
-        self._used += int(np.count_nonzero(used))
+        self.used += int(np.count_nonzero(used))
         self._outside += count - int(np.count_nonzero(inside))
         self._dropped += int(np.count_nonzero(dropped))
         self._kept += int(np.count_nonzero(affected & ~dropped))
@@ -73,7 +74,7 @@ class Selection:
                 f"{self._first_gap}: the cell is missing{cells}; "
                 "set missing to 'drop' to leave such rows out, or to 'keep' to label them"
             )
-        if not self._used:
+        if not self.used:
             cause = " between since and until" * bool(self._outside)
             raise ValueError(f"{self._source}: no row is left{cause}{cells}")
         outcomes = [

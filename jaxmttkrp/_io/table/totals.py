@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxmttkrp._io.table.distinct import distinct_cells, recoded
-from jaxmttkrp._io.table.labels import Coded
+from jaxmttkrp._io.table.labels import TEXT, Coded
 from jaxmttkrp._tensor.entries import Entries, count_distinct
 from jaxmttkrp._util.sorting import lex_sort, run_flags
 from jaxmttkrp._util.threads import map_ahead, take, usable_cores
@@ -21,11 +21,13 @@ class Events(NamedTuple):
 
     columns: list[np.ndarray]  # codes, for each mode
     values: np.ndarray | None  # for a mean, the sums so far
-    rows: np.ndarray | None  # `None` for one each
+    rows: np.ndarray | None  # how many each stands for, if anything needs that
 
+    @property
     def counts(self) -> np.ndarray:
-        """The number of rows in each entry."""
-        return np.ones(len(self.columns[0]), np.int64) if self.rows is None else self.rows
+        """`rows`, where they have been kept."""
+        assert self.rows is not None
+        return self.rows
 
     def select(self, chosen: np.ndarray | slice) -> "Events":
         """Some of the entries."""
@@ -36,24 +38,33 @@ class Events(NamedTuple):
         """Sorted and without repeats. The sort is stable, so the last row stays the last."""
         order, columns = lex_sort(self.columns, sizes)
         values, rows = (None if array is None else take(array, order) for array in self[1:])
+        del order
         if (first := run_flags(columns)).all():
             return Events(columns, values, rows)
-        starts = np.flatnonzero(first)
-        lengths = np.diff(starts, append=len(first))
-        if values is not None and aggregate == "last":
-            values = values[starts + lengths - 1]
-        elif values is not None:
+        # Each repeat joins the entry before it, so a table with few repeats pays for few.
+        repeats = np.flatnonzero(~first)
+        entries = repeats - np.arange(1, len(repeats) + 1)
+
+        def combine(array: np.ndarray, how: str) -> np.ndarray:
+            if how == "last":
+                return array[np.append(first[1:], True)]
+            combined = array[first].astype(np.float64, copy=False)
             with np.errstate(over="ignore", invalid="ignore"):
-                values = _COMBINE[aggregate].reduceat(values, starts, dtype=np.float64)
-        rows = lengths if rows is None else np.add.reduceat(rows, starts)
-        return Events([column[first] for column in columns], values, rows)
+                _COMBINE[how].at(combined, entries, array[repeats].astype(np.float64, copy=False))
+            return combined
+
+        return Events(
+            [column[first] for column in columns],
+            None if values is None else combine(values, aggregate),
+            None if rows is None else combine(rows, "sum"),
+        )
 
 
 class Totals:
     """The events so far. Code 0 is a missing label, and code i stands for `keys[mode][i - 1]`."""
 
-    def __init__(self, aggregate: str) -> None:
-        self._aggregate = aggregate
+    def __init__(self, aggregate: str, count_rows: bool) -> None:
+        self._aggregate, self._count_rows = aggregate, count_rows
         self._keys: list[pa.Array] = []
         self._numbered: list[Events] = []
         # Each of these batches has codes of its own, into its own keys.
@@ -64,7 +75,8 @@ class Totals:
         self, modes: list[Coded], values: np.ndarray | None, chosen: np.ndarray | slice
     ) -> None:
         """Take in some rows of a batch."""
-        events = Events([mode.codes for mode in modes], values, None).select(chosen)
+        rows = np.ones(len(modes[0].codes), np.int8) if self._count_rows else None
+        events = Events([mode.codes for mode in modes], values, rows).select(chosen)
         self._fresh.append((events, [mode.keys for mode in modes]))
         self._count += len(events.columns[0])
         if self._count >= self._next_check:
@@ -74,11 +86,11 @@ class Totals:
     def gathered(self) -> tuple[Events, list[pa.Array]]:
         """All events in the order of their rows, perhaps with repeats; and each mode's keys."""
         self._number_fresh()
-        pieces = self._numbered
-        columns = [np.concatenate(same) for same in zip(*(p.columns for p in pieces), strict=True)]
-        values = [piece.values for piece in pieces if piece.values is not None]
-        rows = None if pieces[0].rows is None else np.concatenate([p.counts() for p in pieces])
-        self._numbered = [Events(columns, np.concatenate(values) if values else None, rows)]
+        columns, *others = zip(*self._numbered, strict=True)
+        values, rows = (None if pieces[0] is None else np.concatenate(pieces) for pieces in others)
+        self._numbered = [
+            Events(list(map(np.concatenate, zip(*columns, strict=True))), values, rows)
+        ]
         return self._numbered[0], self._keys
 
     def _number_fresh(self) -> None:
@@ -87,7 +99,10 @@ class Totals:
 
         def number(mode: int) -> pa.Array:
             known, own = self._keys[mode : mode + 1], [keys[mode] for _, keys in fresh]
-            codes, keys = distinct_cells(pa.chunked_array(known + own))
+            pieces = known + own
+            if len({piece.type for piece in pieces}) > 1:  # some batches had only whole numbers
+                pieces = [piece.cast(TEXT) for piece in pieces]
+            codes, keys = distinct_cells(pa.chunked_array(pieces))
             start = sum(map(len, known))
             for (events, _), batch_keys in zip(fresh, own, strict=True):
                 new_codes = codes[start : (start := start + len(batch_keys))]
