@@ -150,8 +150,8 @@ def _line_places(
 def _scale(labels: np.ndarray) -> np.ndarray | None:
     """The labels as increasing numbers, periods or ISO times, if that is what they are."""
     if (periods := numbers_of_labels(labels.tolist())) and periods[1] != "year":
-        numbers = periods[0]
-        return numbers.view("m8") if (np.diff(numbers) > 0).all() else None
+        numbers = periods[0]  # of any unit: the type only marks them as times
+        return numbers.view("m8[D]") if (np.diff(numbers) > 0).all() else None
     dates = re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?", labels[0])
     with contextlib.suppress(ValueError):
         scale = np.array(labels.tolist(), dtype="datetime64" if dates else float)

@@ -113,6 +113,7 @@ def _hour(name: str, bound: object, periods_later: int) -> int:
         raise ValueError(
             f"{name} must be like 2024, 2024-01 or 2024-01-31, not {bound!r}"
         ) from None
-    if np.datetime_data(time.dtype)[0] not in "YMD":
-        time = time.astype("M8[h]")
-    return int((time + periods_later).astype("M8[h]").astype(np.int64))
+    unit = np.datetime_data(time.dtype)[0]
+    unit = unit if unit in ("Y", "M", "D") else "h"
+    period = time.astype(f"M8[{unit}]").astype(np.int64) + periods_later
+    return int(period.astype(f"M8[{unit}]").astype("M8[h]").astype(np.int64))
