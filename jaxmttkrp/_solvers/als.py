@@ -18,9 +18,11 @@ from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import checked_switch
 
-# An accelerated sweep k goes past each update by k / (k + _RAMP) of its change, up to a limit. The
-# ramp spares a run that converges at once, and lets it choose its optimum much as a plain one does.
-_RAMP, _MOST_OVERSHOOT = 5, 0.85
+# An accelerated sweep k, from 0, goes past each update by k / (k + _RAMP) of its change, up to a
+# limit. Going past by b hastens a slow run (1 + b) / (1 − b) times, and holds a fast one to rate b.
+_RAMP, _MOST_OVERSHOOT = 2, 0.85
+# A random column with fewer entries may be far from length 1.
+_FEW_ROWS = 8
 
 
 class CPResult(NamedTuple):
@@ -114,9 +116,13 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
     """The state before the first sweep."""
     xp = ops.namespace(s)
     clipped = set(options.nonnegative) - set(options.fixed_modes)
-    given = (xp.abs(f) if mode in clipped else f for mode, f in enumerate(start.factors))
-    norms, factors, grams = zip(*(unit_columns_and_gram(xp, f) for f in given), strict=True)
-    model = CPModel(dense.hadamard([start.weights, *norms]), list(factors))
+    factors = [xp.abs(f) if mode in clipped else f for mode, f in enumerate(start.factors)]
+    weights = start.weights
+    for mode, length in enumerate(s.shape):
+        if length < _FEW_ROWS:
+            norms, factors[mode] = dense.unit_columns(xp, factors[mode], length**-0.5)
+            weights = weights * norms
+    model, grams = CPModel(weights, factors), [sums.gram(factor) for factor in factors]
     fit = xp.asarray(-xp.inf, dtype=s.dtype)
     extra = {"grams": xp.stack(grams), "window": stopping.empty_window(xp, s.dtype)}
     if options.accelerate:
@@ -127,7 +133,7 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
 def step(s: Schedule, state: State, options: Options) -> State:
     """One sweep: each free factor in turn solves `A @ (⊛ other Grams + reg I) = MTTKRP`.
 
-    The state's columns have lengths near 1, which the Gram matrices tell and `answer` removes.
+    The state's columns have lengths near 1, which the Gram matrices tell and the driver removes.
     """
     xp, sweep, scale = ops.namespace(s), ops.Sweep(s), ops.scale(s)
     factors, grams = list(state.model.factors), list(state.extra["grams"])
@@ -144,7 +150,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
         others = (lasso.as_ridge(xp, l1[m], factors[m], grams[m]) for m in l1 if m != mode)
         ridge = sum(others, options.reg)
         diagonal = 1 + xp.eye(len(weights), dtype=s.dtype) * xp.reshape(ridge, (1, -1))
-        normal = dense.hadamard([*grams[:mode], *grams[mode + 1 :], diagonal])
+        normal = dense.hadamard([diagonal, *grams[:mode], *grams[mode + 1 :]])
         if mode in options.nonnegative or mode in l1:
             # The ridge has lengthened the diagonal, which the threshold is relative to.
             own_l1 = l1[mode] / xp.diagonal(diagonal) if mode in l1 else None
@@ -198,14 +204,6 @@ def _inner(s: Schedule, rhs: Array, columns: Array, weights: Array) -> Array:
     return sums.total(rhs * (1 / ops.scale(s)) * columns * weights[None, :])
 
 
-def answer(s: Schedule, state: State) -> CPModel:
-    """The state's model with columns of length 1."""
-    xp = ops.namespace(s)
-    norms = [xp.sqrt(xp.diagonal(gram)) for gram in state.extra["grams"]]
-    factors = [f * (1 / n)[None, :] for f, n in zip(state.model.factors, norms, strict=True)]
-    return CPModel(dense.hadamard([state.model.weights, *norms]), factors)
-
-
 METHOD = Method(
     name="als",
     passes=1,
@@ -213,7 +211,7 @@ METHOD = Method(
     starts=starts.STARTS,
     init=init,
     step=step,
-    answer=answer,
+    grams=lambda state: state.extra["grams"],
     upgrade=stopping.with_window,
     result=lambda model, state, past, *end: CPResult(model, state.scores["fit"], past["fit"], *end),
 )

@@ -66,7 +66,7 @@ class Checkpoint:
         if self._processes.index == 0:
             check_writable(self._path)
             if os.path.exists(self._path):
-                state, past = self._read(state, past)
+                state, past = self._read(jax.block_until_ready(state), past)
         past = self._processes.share(past)[0]
         self._saved = _sweeps(past)
         return jax.tree.map(self._processes.broadcast, state) if self._saved else state, past
@@ -135,7 +135,8 @@ def _sweeps(past: History) -> int:
 def _digest(tree: Any) -> str:
     """A hash of numbers, words and functions' names that is the same in both precisions."""
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
+    # A mapping's keys count too, and they are not among its leaves.
+    for leaf in jax.tree.leaves(sorted(tree.items()) if isinstance(tree, dict) else tree):
         array = np.asarray(jax.device_get(leaf))
         if array.dtype.kind in "biuf":
             digest.update(array.astype("<f4" if array.dtype.kind == "f" else "<i8").tobytes())

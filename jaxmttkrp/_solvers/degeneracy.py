@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.arrays import Array
 
 # The squared norm of a sum, over its terms' squared norms, below which they count as cancelling.
 # For two components of one weight it is 1 + their cosine, and −0.85 is the customary limit.
@@ -15,13 +16,18 @@ class DegeneracyWarning(UserWarning):
     """A fitted model has components that cancel each other."""
 
 
-def cancellation(model: CPModel) -> str | None:
-    """How a model's components cancel, in words, or `None` if they don't. Columns have length 1."""
+def cancellation(model: CPModel, cosines: Array | None = None) -> str | None:
+    """How a model's components cancel, in words, or `None` if they don't.
+
+    Its columns have length 1. `cosines` are those between its components, if they are known.
+    """
     weights = np.asarray(model.weights, np.float64)
     # Any basis serves a matrix, so there it is no fault.
     if len(model.factors) < 3 or not weights.any():
         return None
-    cosines = np.prod([f.T @ f for f in map(np.asarray, model.factors)], axis=0, dtype=np.float64)
+    if cosines is None:
+        cosines = np.prod([factor.T @ factor for factor in map(np.asarray, model.factors)], axis=0)
+    cosines = np.asarray(cosines, np.float64)
     sizes = weights / np.abs(weights).max()
     products, squares = cosines * np.outer(sizes, sizes), np.add.outer(sizes**2, sizes**2)
     left = 1 + 2 * products / np.maximum(squares, np.finfo(float).tiny)
@@ -35,9 +41,9 @@ def cancellation(model: CPModel) -> str | None:
     return None
 
 
-def warn_if_degenerate(model: CPModel, stacklevel: int) -> None:
+def warn_if_degenerate(model: CPModel, cosines: Array | None, stacklevel: int) -> None:
     """Warn of components that cancel. `stacklevel` counts from the caller."""
-    if (how := cancellation(model)) is not None:
+    if (how := cancellation(model, cosines)) is not None:
         warnings.warn(
             f"{how}, so they mean nothing apart and may grow without end; lower the rank, add a "
             "ridge such as reg=0.001 (--reg), or use nonnegative=True (--nonnegative)",

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -15,6 +16,9 @@ from jaxmttkrp._backends.opaque import alike, varying_like
 from jaxmttkrp._backends.sums import column_sums, matmul
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
+
+# The numbers in a block that stays in the cache.
+_BLOCK = 1 << 16
 
 
 def repeat(xp: Any, count: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
@@ -57,12 +61,19 @@ def normalised(xp: Any, model: CPModel, typical: Array) -> CPModel:
     return CPModel(xp.sign(model.weights) * xp.exp(size - shift), factors)
 
 
-def heaviest_first(xp: Any, model: CPModel) -> CPModel:
-    """The model with its components in order of weight."""
-    order = xp.argsort(-xp.abs(model.weights), stable=True)
-    # XLA gathers columns by transposing twice, which takes far longer than this exact product.
-    moves = (xp.arange(len(order))[:, None] == order[None, :]).astype(model.weights.dtype)
-    return CPModel(model.weights[order], [matmul(factor, moves) for factor in model.factors])
+def times(factor: Array, square: Array) -> Array:
+    """`factor @ square`. A large product goes block by block, and so can take `factor`'s memory."""
+    size = max(_BLOCK // len(square), 1)
+    if isinstance(factor, np.ndarray) or len(factor) < 64 * size:
+        return matmul(factor, square)
+
+    def rewrite(factor: Array, start: Any, rows: int) -> Array:
+        block = matmul(lax.dynamic_slice_in_dim(factor, start, rows), square)
+        return lax.dynamic_update_slice_in_dim(factor, block, start, 0)
+
+    blocks, rest = divmod(len(factor), size)
+    factor = repeat(jnp, blocks, lambda number, now: rewrite(now, number * size, size), factor)
+    return rewrite(factor, blocks * size, rest)
 
 
 def settled(xp: Any, gain: Array, tol: Array, noise: Array) -> Array:

@@ -32,6 +32,9 @@ from jaxmttkrp._util.errors import Interrupted
 from jaxmttkrp._util.libraries import is_tracer
 from jaxmttkrp._util.memory import check_fits
 
+# Asking the system for its free memory takes as long as a sweep over this many numbers.
+_SURELY_FITS = 1 << 22
+
 # Modes by number or by name.
 Modes = Iterable[int | str]
 
@@ -97,21 +100,21 @@ def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> 
             ends = {"max_iters": max_iters, "tol": float(options.tol), "sort": sort}
             ends["use of a checkpoint"] = shared.checkpoint is not None
             processes.require_same(describe_run(method, s, rank, start, source, options) | ends)
-    if not traced:
-        check_norm(float(ops.norm(s)), s.dtype)
-    elif ops.namespace(s) is np:
-        raise TypeError(f"the {s.backend} back end cannot be traced; use another under jit or grad")
 
     loop = Loop(method, s, options, sort)
+    if not traced:
+        check_norm(float(ops.norm(s)), s.dtype)
+        loop.prepare(start, rank, source)
+    elif loop.on_host:
+        raise TypeError(f"the {s.backend} back end cannot be traced; use another under jit or grad")
     state = loop.begin(start, rank, source)
     # Inside `jit` the state is traced even if no argument is.
-    if _is_traced((state, s, options)):
+    if traced or _is_traced(state):
         if shared.progress or shared.callback or shared.checkpoint is not None:
             raise ValueError(
                 "progress, callback and checkpoint work only outside jit, vmap and grad"
             )
-        state, past, count = loop.whole(state, max_iters)
-        return method.result(loop.answer(state), state, past, count, state.converged)
+        return loop.traced(state, max_iters)
 
     checkpoint = None
     if shared.checkpoint is not None:
@@ -119,34 +122,32 @@ def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> 
         checkpoint = Checkpoint(shared.checkpoint, method, about, options, processes)
     watcher = Watcher(method, processes, shared.progress, shared.callback, checkpoint)
     with processes.together():
-        result = _run_in_bursts(loop, state, max_iters, watcher)
-    warn_if_degenerate(result.model, stacklevel=4)
+        state = _run_in_bursts(loop, state, max_iters, watcher)
+        if (interrupted := watcher.is_stopping()) and not watcher.sweeps:
+            raise KeyboardInterrupt
+        model, cosines = loop.answer(state)
+        past = {name: np.array(values, s.dtype) for name, values in watcher.past.items()}
+        ends = past, np.asarray(watcher.sweeps, np.int32)
+        past, count = ends if loop.on_host else jax.device_put(ends)
+        result = method.result(model, state, past, count, state.converged)
+        if interrupted:
+            raise Interrupted(result)
+    warn_if_degenerate(model, cosines, stacklevel=4)
     return result
 
 
-def _run_in_bursts(loop: Loop, state: State, max_iters: int, watcher: Watcher) -> Any:
+def _run_in_bursts(loop: Loop, state: State, max_iters: int, watcher: Watcher) -> State:
     state = watcher.resume(state)
     burst = _burst_length(loop.method, loop.s, state.model.rank, watcher.is_watched())
     with watcher.watching(max_iters):
-        while watcher.sweeps < max_iters and not _converged(state) and not watcher.is_stopping():
+        # The first burst is sent off without a wait for the beginning, which has not converged.
+        while watcher.sweeps < max_iters and not watcher.is_stopping():
+            if watcher.sweeps and state.converged:
+                break
             state, news = loop.burst(state, min(burst, max_iters - watcher.sweeps))
             watcher.record(state, news)
         watcher.finish(state)
-    interrupted = watcher.is_stopping()
-    if interrupted and not watcher.sweeps:
-        raise KeyboardInterrupt
-    put = np.asarray if ops.namespace(loop.s) is np else jax.device_put
-    past = {name: put(np.array(values, loop.s.dtype)) for name, values in watcher.past.items()}
-    count = put(np.int32(watcher.sweeps))
-    result = loop.method.result(loop.answer(state), state, past, count, state.converged)
-    if interrupted:
-        raise Interrupted(result)
-    return result
-
-
-def _converged(state: State) -> bool:
-    # Waiting raises the error of a failed allocation, where reading alone would hang (JAX 0.10).
-    return bool(jax.block_until_ready(state).converged)
+    return state
 
 
 def _burst_length(method: Method, s: Schedule, rank: int, watched: bool) -> int:
@@ -164,7 +165,8 @@ def _check_memory(method: Method, s: Schedule, rank: int, start: str | None) -> 
     # The state, the result and, for a start that is computed, its wider factors.
     rows = (2 if start in (None, "random") else 4) * sum(s.shape) + method.copies * max(s.shape)
     rows += (2 * len(s.shape) + 4) * rank  # the Gram matrices, and solving with their product
-    check_fits(rows, rank, s.dtype.itemsize, s.shape, ops.first_device(s))
+    if rows * rank > _SURELY_FITS:
+        check_fits(rows, rank, s.dtype.itemsize, s.shape, ops.first_device(s))
 
 
 def _checked_start(s: Schedule, init: Any, rank: int) -> CPModel:
@@ -178,4 +180,4 @@ def _checked_start(s: Schedule, init: Any, rank: int) -> CPModel:
 
 
 def _is_traced(tree: Any) -> bool:
-    return any(map(is_tracer, jax.tree.leaves(tree)))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

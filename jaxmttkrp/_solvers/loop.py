@@ -1,9 +1,9 @@
-"""The three programs of a run, for any method: its beginning, its sweeps and its answer."""
+"""The programs of a run, for any method: its beginning, its sweeps and its answer."""
 
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxmttkrp._backends.opaque import alike, varying_like
+from jaxmttkrp._backends.sums import gram
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense
@@ -24,68 +25,86 @@ LONGEST_BURST = 128
 _PREPARED: set[int] = set()
 
 
-class Loop(NamedTuple):
+class Loop:
     """A method at work on one schedule. Its programs are jitted, unless that is on the host."""
 
-    method: Method
-    s: Schedule
-    options: SharedOptions
-    sort: bool
+    def __init__(self, method: Method, s: Schedule, options: SharedOptions, sort: bool) -> None:
+        self.method, self.s, self.options, self.sort = method, s, options, sort
+        self.on_host = ops.namespace(s) is np
 
     def begin(self, start: str | None, rank: int, source: Any) -> State:
         """The first state: from a named start and a key's words, or from the model `source`."""
-        if ops.namespace(self.s) is not np and self.s.mesh is None:
-            self._prepare(start, rank, source)
         return self._program(_begin)(self.method, start, rank, self.s, source, self.options)
 
     def burst(self, state: State, sweeps: int) -> tuple[State, dict[str, list[float]]]:
         """The state after at least one and at most this many sweeps, and their scores."""
-        method, s, options, _ = self
-        if ops.namespace(s) is np:
-            state = method.step(s, state, options)
+        if self.on_host:
+            state = self.method.step(self.s, state, self.options)
             return state, {name: [float(score)] for name, score in state.scores.items()}
-        ended = self._program(_advance)(method, LONGEST_BURST, s, state, options, np.int32(sweeps))
-        state, past, count = jax.block_until_ready(ended)
-        past, count = jax.device_get((past, count))
-        return state, {name: scores[:count].tolist() for name, scores in past.items()}
+        arguments = self.method, LONGEST_BURST, self.s, state, self.options, np.int32(sweeps)
+        state, past, count = self._program(_advance)(*arguments)
+        # Waiting raises the error of a failed allocation, where reading would hang (JAX 0.10).
+        count = int(count.block_until_ready())
+        return state, {name: np.asarray(scores)[:count].tolist() for name, scores in past.items()}
 
-    def whole(self, state: State, max_iters: int) -> tuple[State, dict[str, Array], Array]:
-        """A traced run: its last state, its histories and its number of sweeps."""
-        method, s, options, _ = self
-        exact = not is_tracer(options.tol) and bool(options.tol == 0)
-        return _advance(method, max_iters, s, state, options, None if exact else max_iters)
+    def answer(self, state: State) -> tuple[CPModel, Array]:
+        """The model to return, and the cosines between its components. It uses up the state's."""
+        if self.method.grams is None:
+            model, grams = self._program(_model_and_grams)(self.method, self.s, state)
+        else:
+            model, grams = state.model, self.method.grams(state)
+        # On the host this small algebra needs no compiling.
+        small = map(np.asarray, jax.block_until_ready((model.weights, grams)))
+        weights, moves, cosines = _arrangement(np, *small, sort=self.sort)
+        return jax.block_until_ready(self._program(_answer)(model.factors, weights, moves)), cosines
 
-    def answer(self, state: State) -> CPModel:
-        """The model to return."""
-        return self._program(_answer)(self.method, self.sort, self.s, state)
+    def traced(self, state: State, max_iters: int) -> Any:
+        """The result of a run under a JAX transformation."""
+        method, tol = self.method, self.options.tol
+        limit = None if not is_tracer(tol) and tol == 0 else max_iters
+        state, past, count = _advance(method, max_iters, self.s, state, self.options, limit)
 
-    def _program(self, function: Callable[..., Any]) -> Any:
-        if ops.namespace(self.s) is np:
-            return function
-        return _jitted(function, *ops.compiler_options(self.s).items())
+        def ending(_: Schedule, model: CPModel, grams: Array, past: Any, count: Array) -> Any:
+            weights, moves, _cosines = _arrangement(jnp, model.weights, grams, sort=self.sort)
+            # A history repeats its last score to the end.
+            sweeps = jnp.minimum(jnp.arange(max_iters, dtype=jnp.int32), count - 1)
+            return _answer(model.factors, weights, moves), {k: v[sweeps] for k, v in past.items()}
 
-    def _prepare(self, start: str | None, rank: int, source: Any) -> None:
+        model, grams = _model_and_grams(method, self.s, state)
+        model, past = ops.spmd(ending, self.s, model, grams, past, count)
+        return method.result(model, state, past, count, state.converged)
+
+    def prepare(self, start: str | None, rank: int, source: Any) -> None:
         """Before a first run, trace the sweep while the other steps compile. JAX keeps it all."""
-        method, s, options, sort = self
-        leaves, tree = jax.tree.flatten((s, source, options))
-        if any(map(is_tracer, leaves)):
+        method, s, options = self.method, self.s, self.options
+        about = s.shape, s.nnz, s.dtype, s.format, s.backend, jax.tree.structure(options)
+        if self.on_host or s.mesh is not None:
             return
-        kind = hash((method, start, rank, sort, tree, *map(jax.typeof, leaves)))
-        if kind in _PREPARED:
+        if (kind := hash((method, start, rank, about))) in _PREPARED:
             return
         _PREPARED.add(kind)
-        advance = self._program(_advance)
         begin = self._program(_begin).lower(method, start, rank, s, source, options)
-        # Arguments that are committed to a device commit the state, and JAX compiles that apart.
-        places = (leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
-        place = next((place for place in places if len(place.device_set) == 1), None)
-        state = jax.tree.map(lambda leaf: leaf.update(sharding=place), begin.out_info)
         with ThreadPoolExecutor(1) as pool:
             jobs = [pool.submit(begin.compile)]
-            jobs.append(pool.submit(self._program(_answer).lower(method, sort, s, state).compile))
-            advance.lower(method, LONGEST_BURST, s, state, options, np.int32(0))
+            # Committed arguments commit the state to their device, and JAX compiles that apart.
+            leaves = jax.tree.leaves((s, source, options))
+            places = (leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
+            place = next((place for place in places if len(place.device_set) == 1), None)
+            state = jax.tree.map(lambda leaf: leaf.update(sharding=place), begin.out_info)
+            weights, moves = np.zeros(rank, s.dtype), np.zeros((rank, rank), s.dtype)
+            endings = [(_answer, (state.model.factors, weights, [moves] * len(s.shape)))]
+            if method.grams is None:
+                endings.append((_model_and_grams, (method, s, state)))
+            jobs += [pool.submit(self._program(f).lower(*args).compile) for f, args in endings]
+            self._program(_advance).lower(method, LONGEST_BURST, s, state, options, np.int32(0))
         for job in jobs:
             job.result()
+
+    def _program(self, function: Callable[..., Any]) -> Any:
+        if self.on_host:
+            return function
+        options = ops.compiler_options(self.s) if function is _advance else {}
+        return _jitted(function, *options.items())
 
 
 def _begin(
@@ -127,26 +146,46 @@ def _advance(
         carry = alike((state, {k: jnp.zeros(length, s.dtype) for k in state.scores}, jnp.int32(0)))
         if limit is None:
             return lax.fori_loop(0, length, lambda _, carry: sweep(carry), carry)
-        state, past, count = lax.while_loop(goes_on, sweep, carry)
-        ran = jnp.arange(length, dtype=jnp.int32) < count
-        return state, {k: jnp.where(ran, past[k], v) for k, v in state.scores.items()}, count
+        return lax.while_loop(goes_on, sweep, carry)
 
     return ops.spmd(local, s, state, options, limit)
 
 
-def _answer(method: Method, sort: bool, s: Schedule, state: State) -> CPModel:
-    def local(s: Schedule, state: State) -> CPModel:
+def _model_and_grams(method: Method, s: Schedule, state: State) -> tuple[CPModel, Array]:
+    def local(s: Schedule, state: State) -> tuple[CPModel, Array]:
+        if method.grams is not None:
+            return state.model, method.grams(state)
         model = method.answer(s, state)
-        return dense.heaviest_first(ops.namespace(s), model) if sort else model
+        return model, ops.namespace(s).stack([gram(factor) for factor in model.factors])
 
     return ops.spmd(local, s, state)
 
 
+def _arrangement(
+    xp: Any, weights: Array, grams: Array, sort: bool
+) -> tuple[Array, list[Array], Array]:
+    """The final weights, a matrix per mode that scales and sorts its columns, and the cosines."""
+    squares = xp.diagonal(grams, axis1=1, axis2=2)
+    lengths = xp.sqrt(xp.where(squares > 0, squares, 1))
+    sizes = dense.hadamard(lengths)
+    weights, cosines = weights * sizes, dense.hadamard(grams) / xp.outer(sizes, sizes)
+    order = xp.argsort(-xp.abs(weights), stable=True) if sort else xp.arange(len(weights))
+    moves = [xp.diag(1 / mode_lengths)[:, order] for mode_lengths in lengths]
+    return weights[order], moves, cosines[order][:, order]
+
+
+def _answer(factors: list[Array], weights: Array, moves: list[Array]) -> CPModel:
+    # One product scales and sorts. XLA would gather columns by transposing twice.
+    return CPModel(weights, [dense.times(f, move) for f, move in zip(factors, moves, strict=True)])
+
+
 @functools.cache
 def _jitted(function: Callable[..., Any], *compiler_options: tuple[str, int]) -> Any:
-    if function is not _advance:
-        return jax.jit(function, static_argnums=(0, 1, 2) if function is _begin else (0, 1))
-    # The old state's memory is reused: the system is slow to hand out fresh pages.
-    return jax.jit(
-        _advance, static_argnums=(0, 1), donate_argnums=3, compiler_options=dict(compiler_options)
-    )
+    # Donating lets an array's memory be reused: the system is slow to hand out fresh pages.
+    settings: dict[Any, dict[str, Any]] = {
+        _begin: {"static_argnums": (0, 1, 2)},
+        _advance: {"static_argnums": (0, 1), "donate_argnums": 3},
+        _model_and_grams: {"static_argnums": 0},
+        _answer: {"donate_argnums": 0},
+    }
+    return jax.jit(function, compiler_options=dict(compiler_options) or None, **settings[function])

@@ -111,11 +111,11 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
     weights, factors = xp.abs(start.weights), []
     for factor in start.factors:
         weights = dense.ratio(xp, weights, xp.max(weights))
-        totals, columns = _distributions(xp, xp.abs(factor), _LAST_FLOOR)
+        totals, columns = _distributions(xp, xp.abs(factor))
         weights = weights * totals
         factors.append(columns)
     total = ops.entry_sum(s, factors, lambda counts, _: counts)
-    model = CPModel(_distributions(xp, weights[:, None], _LAST_FLOOR)[1][:, 0] * total, factors)
+    model = CPModel(_distributions(xp, weights[:, None])[1][:, 0] * total, factors)
     extra = {"momentum": _MOMENTUM, "floor": _FIRST_FLOOR}
     extra = {name: xp.asarray(value, dtype=s.dtype) for name, value in extra.items()}
     extra["window"] = stopping.empty_window(xp, s.dtype)
@@ -130,20 +130,29 @@ def step(s: Schedule, state: State, options: Options) -> State:
     def surprise(counts: Array, model: Array) -> Array:
         return counts * (1 / scale) / _rates(s, counts, model)
 
+    # Factors keep their columns' sums beside them, and the shortest alone takes all the scaling.
+    # That spares the others a pass to normalise them and another to weight them.
+    shortest = s.shape.index(min(s.shape))
+
     def one_round(number: Any, carry: Any) -> Any:
-        weights, factors, unpushed = carry[0], list(carry[1]), list(carry[2])
+        weights, pushed, unpushed = carry[0], list(carry[1]), list(carry[2])
         power = momentum * xp.asarray(number < _ROUNDS_PER_STEP - 1).astype(s.dtype)
         for mode in options.free_modes(s):
-            before = unpushed[mode]
-            factors[mode] = factors[mode] * xp.maximum(weights, _LAST_FLOOR)[None, :]
+            factors = [factor for factor, _ in pushed]
+            scaling = xp.maximum(weights, _LAST_FLOOR) / dense.hadamard(t for _, t in pushed)
+            factors[shortest] = factors[shortest] * scaling[None, :]
             update = factors[mode] * ops.reweighted_mttkrp(s, factors, mode, surprise)
-            weights, unpushed[mode] = _distributions(xp, update, floor)
-            push = xp.clip(unpushed[mode] / before, 1 / _LARGEST_PUSH, _LARGEST_PUSH)
-            factors[mode] = _distributions(xp, unpushed[mode] * xp.exp(power * xp.log(push)), 0)[1]
-        return weights, factors, unpushed
+            weights, columns = _floored(xp, update, floor)
+            (before, totals_before), totals = unpushed[mode], sums.column_sums(columns)
+            change = columns / before * (totals_before / totals)[None, :]
+            push = xp.exp(power * xp.log(xp.clip(change, 1 / _LARGEST_PUSH, _LARGEST_PUSH)))
+            unpushed[mode], pushed[mode] = (columns, totals), _with_sums(columns * push)
+        return weights, pushed, unpushed
 
-    carry = state.model.weights / scale, state.model.factors, state.model.factors
-    weights, factors, _ = dense.repeat(xp, _ROUNDS_PER_STEP, one_round, carry)
+    first = [(factor, xp.ones_like(state.model.weights)) for factor in state.model.factors]
+    carry = state.model.weights / scale, first, first
+    weights, pushed, _ = dense.repeat(xp, _ROUNDS_PER_STEP, one_round, carry)
+    factors = [factor / totals[None, :] for factor, totals in pushed]
     model, earlier = CPModel(weights * scale, factors), state.scores["log_likelihood"]
     score = _log_likelihood(s, model)
     total = xp.maximum(xp.sum(model.weights), scale)
@@ -179,11 +188,20 @@ def _log_likelihood(s: Schedule, model: CPModel) -> Array:
     )
 
 
-def _distributions(xp: Any, factor: Array, floor: Any) -> tuple[Array, Array]:
+def _distributions(xp: Any, factor: Array) -> tuple[Array, Array]:
     """The columns' sums, and the columns scaled to sum to 1."""
-    totals = sums.column_sums(factor)
-    columns = xp.maximum(dense.ratio(xp, factor, totals[None, :]), floor / len(factor))
+    totals, columns = _floored(xp, factor, _LAST_FLOOR)
     return totals, columns / sums.column_sums(columns)[None, :]
+
+
+def _floored(xp: Any, factor: Array, floor: Any) -> tuple[Array, Array]:
+    """The columns' sums, and the columns over those, raised to `floor` times their mean."""
+    totals = sums.column_sums(factor)
+    return totals, xp.maximum(dense.ratio(xp, factor, totals[None, :]), floor / len(factor))
+
+
+def _with_sums(factor: Array) -> tuple[Array, Array]:
+    return factor, sums.column_sums(factor)
 
 
 def _rates(s: Schedule, counts: Array, model: Array) -> Array:

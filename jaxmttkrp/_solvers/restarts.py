@@ -41,7 +41,7 @@ def best_of(
             raise
         raise Interrupted(best) from None
     if not is_tracer(merit(best)):
-        warn_if_degenerate(best.model, stacklevel=3)
+        warn_if_degenerate(best.model, None, stacklevel=3)
     return best
 
 

@@ -60,7 +60,9 @@ class Method(NamedTuple):
         result: `(model, state, histories, iterations, converged)` to the caller's result, a named
             tuple with the properties `score` and `history`. Of several starts the one with the
             highest score is kept, or with the highest `merit` if the result has that property.
-        answer: `(schedule, state)` to the model to return, with unit columns.
+        answer: `(schedule, state)` to the model to return, with columns near length 1.
+        grams: a state to the Gram matrices of its model's factors, if it keeps them anyway. That
+            model is then the answer, and its factors are gone from the state that `result` gets.
         upgrade: `(a checkpoint's arrays, the first state's)`, both by name, to the arrays to resume
             from. It is for files that were written when the state held something else.
     """
@@ -73,6 +75,7 @@ class Method(NamedTuple):
     step: Callable[[Schedule, State, Any], State]
     result: Callable[..., Any]
     answer: Callable[[Schedule, State], CPModel] = lambda s, state: state.model
+    grams: Callable[[State], Array] | None = None
     upgrade: Callable[[dict[str, Any], dict[str, Any]], dict[str, Any]] = lambda stored, _: stored
 
     @property

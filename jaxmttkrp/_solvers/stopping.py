@@ -35,7 +35,7 @@ def settled(
     # The methods only ever gain, so a small loss means that rounding has taken over.
     small = (xp.abs(gain) < due) | ((gain <= 0) & (-gain <= noise))
     stays_open = ~judged & (xp.abs(gain) <= due + noise)
-    return (tol > 0) & judged & small, xp.where(stays_open, xp.stack([gain, sweeps]), 0)
+    return (due > 0) & judged & small, xp.where(stays_open, xp.stack([gain, sweeps]), 0)
 
 
 def with_window(stored: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]:

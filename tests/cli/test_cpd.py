@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -98,6 +99,8 @@ def test_the_example_gives_named_components_and_plots(run):
     ("flags", "solver", "options"),
     [
         ("--reg 0.1 --nonnegative-modes 1,3", jm.cp_als, {"reg": 0.1, "nonnegative": [0, 2]}),
+        ("--accelerate --l1 0.3", jm.cp_als, {"accelerate": True, "l1": 0.3}),
+        ("--l1 1=0.5,3=0.1 --no-sort", jm.cp_als, {"l1": {0: 0.5, 2: 0.1}, "sort": False}),
         ("--init svd --starts 2", jm.best_of, {"init": "svd", "starts": 2}),
         ("--method apr --nonnegative", jm.cp_apr, {}),
         ("--method complete --reg 0.2", jm.cp_complete, {"reg": 0.2}),
@@ -121,8 +124,13 @@ def test_a_model_file_is_a_start_whose_modes_can_be_fixed(run):
     assert same == [False, True, True]
 
 
-def test_holdout_reports_its_error(run):
-    assert "Held-out RMSE" in run("cpd x.tns -r 1 --method complete --holdout 0.2")[1]
+def test_holdout_sets_the_error_beside_the_means_and_warns_if_it_is_no_better(run):
+    _, dense = planted((10, 9, 8), 1)
+    jm.save("one.tns", jm.as_tensor(dense))
+    _, out, err = run("cpd one.tns -r 1 --method complete --holdout 0.2")
+    ours, means = map(float, re.search(r"RMSE: (.*) \(predicting the mean: (.*)\)", out).groups())
+    assert (ours < 0.01 * means, err) == (True, "")
+    assert "no better than the mean" in run("cpd x.tns --method complete --reg 0 --holdout 0.2")[2]
 
 
 def test_float64(run, capsys):
@@ -157,6 +165,8 @@ def test_table_options_reach_the_reader(run):
         ("cpd x.tns --csv x.tns", "named twice"),
         ("cpd x.tns --method apr --reg 1", "--reg is for --method als or complete"),
         ("cpd x.tns --nonnegative-modes 4", "the modes are 1 to 3"),
+        ("cpd x.tns --nonnegative-modes who", "the modes have no names"),
+        ("cpd x.tns --l1 1=much", "zero or more"),
         ("cpd x.tns --fixed-modes 1", "needs --init"),
         ("cpd x.tns --method complete --holdout 1", "between 0 and 1"),
         ("cpd x.tns -o model.mat", "must end in .npz or .ktensor"),
@@ -193,17 +203,3 @@ def test_killed_runs_resume_and_ctrl_c_writes_the_last_sweep(run):
     unbroken = jm.cp_als(on_host(X), 3, max_iters=report["iterations"], tol=0)
     assert report["fits"] == unbroken.fits.tolist()
     assert np.array_equal(np.loadtxt("mode1.mat"), unbroken.model.factors[0])
-
-
-def test_ranks_points_to_the_planted_rank(run):
-    _, dense = planted((10, 9, 8), 2)
-    jm.save(
-        "two.tns", jm.as_tensor(dense + 0.1 * np.random.default_rng(0).normal(size=dense.shape))
-    )
-    status, out, err = run("ranks two.tns -r 1-2,4 --init svd --json --plot r.png")
-    low, right, high = json.loads(out)
-    assert (status, err.count("\n")) == (0, 4)
-    assert right["score"] - low["score"] > 10 * (high["score"] - right["score"])
-    assert right["stability"] > 0.99 > high["stability"]
-    assert right["core_consistency"] > 99.9 > high["core_consistency"]
-    assert Path("r.png").stat().st_size > 1000

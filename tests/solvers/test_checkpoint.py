@@ -44,6 +44,15 @@ def test_version_1_files_resume(tmp_path, method):
     assert result[2][3] == pytest.approx(history[-1], rel=0.1)
 
 
+def test_an_accelerated_sparse_run_resumes_exactly(tmp_path):
+    run = {"x": on_host(X), "rank": 2, "tol": 0, "accelerate": True, "l1": {0: 0.2}}
+    jm.cp_als(**run, max_iters=3, checkpoint=tmp_path / "run.npz")
+    with pytest.raises(ValueError, match="a different l1"):
+        jm.cp_als(**run | {"l1": {1: 0.2}}, checkpoint=tmp_path / "run.npz")
+    resumed = jm.cp_als(**run, max_iters=6, checkpoint=tmp_path / "run.npz")
+    assert resumed.fits.tolist() == jm.cp_als(**run, max_iters=6).fits.tolist()
+
+
 def test_the_schedule_and_precision_may_change(tmp_path):
     path = tmp_path / "run.npz"
     jm.cp_als(on_host(X, format="coo"), 2, max_iters=3, tol=0, checkpoint=path)
@@ -65,6 +74,8 @@ def test_a_converged_run_goes_on_only_for_another_tol(tmp_path):
         ({"rank": 3}, "rank"),
         ({"key": 1}, "start"),
         ({"reg": 0.5}, "reg"),
+        ({"l1": 0.5}, "l1"),
+        ({"accelerate": True}, "accelerate"),
         ({"nonnegative": [0]}, "nonnegative"),
     ],
 )

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
+from jaxmttkrp._solvers import dense
 from tests.support import assert_close, on_host, random_factors, random_tensor
 
 X = random_tensor((9, 7, 8), 200)
@@ -125,12 +126,37 @@ def test_ctrl_c_keeps_the_last_whole_sweep(name):
         ({"init": [f * np.nan for f in random_factors(X.shape, 2)]}, ValueError, "init holds NaN"),
         ({"fixed_modes": [3]}, ValueError, "fixed_modes: mode 3 is out of range"),
         ({"nonnegative": 1}, TypeError, "nonnegative must be a list of modes"),
+        ({"sort": None}, TypeError, "sort must be True or False"),
+        ({"fixed_modes": ["user"]}, TypeError, "the modes have no names"),
+        ({"l1": [0.1, 0.2]}, ValueError, "l1 must be one number or one per mode"),
+        ({"l1": {1: -1}}, ValueError, "l1 must be finite and not negative"),
         ({"callback": 1}, TypeError, "callback must be callable"),
     ],
 )
 def test_bad_arguments_are_named(arguments, error, cause):
     with pytest.raises(error, match=cause):
         jm.cp_als(on_host(X), **({"rank": 2} | arguments))
+
+
+def test_a_mode_may_be_named():
+    s = on_host(jm.SparseTensor(X.coords, X.values, X.shape, mode_names=("who", "what", "when")))
+    by_name = jm.cp_als(s, 2, nonnegative="when", fixed_modes=["who"])
+    assert by_name.fit == jm.cp_als(s, 2, nonnegative=[2], fixed_modes=[0]).fit
+    with pytest.raises(ValueError, match="'where' does not name one mode: the modes are 'who', "):
+        jm.cp_als(s, 2, fixed_modes=["where"])
+
+
+@pytest.mark.parametrize("solver", [jm.cp_als, jm.cp_apr])
+@pytest.mark.parametrize("gappy", [np.array([[1, np.nan]]), np.ma.masked_equal([[1, 2]], 2)])
+def test_missing_entries_are_sent_to_completion(solver, gappy):
+    with pytest.raises(ValueError, match="cp_complete"):
+        solver(gappy, 1)
+
+
+def test_a_long_factor_is_sorted_block_by_block(monkeypatch):
+    monkeypatch.setattr(dense, "_BLOCK", 9)
+    factor, square = random_factors((200, 3), 3)
+    assert_close(jax.jit(dense.times)(factor, square), factor @ square)
 
 
 def test_the_numpy_back_end_says_that_it_cannot_be_traced():

@@ -9,6 +9,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from jax.sharding import Mesh, PartitionSpec
 
 import jaxmttkrp as jm
 from jaxmttkrp._cli import main, runtime
@@ -145,3 +146,42 @@ def test_surprise_is_the_likelihood_lost_against_a_perfect_model():
     lost = norm.logpdf(values, values, 3) - norm.logpdf(values, model, 3)
     assert_close(likelihoods.GAUSSIAN.surprise(values, model, 9), lost)
     assert likelihoods.GAUSSIAN.dispersion(values, values + 3) == 9
+
+
+@pytest.mark.usefixtures("quick_compiler")
+def test_each_device_of_the_callers_shard_map_may_have_its_own_key(solver):
+    mesh, each = Mesh(jax.devices()[:2], ("starts",)), PartitionSpec("starts")
+
+    def score(s, keys):
+        return solver(s, 2, keys[0], max_iters=2).score[None]
+
+    mapped = jax.shard_map(score, mesh=mesh, in_specs=(PartitionSpec(), each), out_specs=each)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        scores = jax.jit(mapped)(jm.build_schedule(X), np.array([[0, 0], [0, 1]], np.uint32))
+    assert_close(scores, [solver(on_host(X), 2, key, max_iters=2).score for key in (0, 1)], 1e-3)
+    assert scores[0] != scores[1]
+
+
+@pytest.mark.usefixtures("quick_compiler")
+def test_it_runs_under_jaxs_strictest_flags(solver):
+    s, options = jm.build_schedule(X), {"init": FACTORS, "max_iters": 2}
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.transfer_guard("disallow"),
+    ):
+        result = solver(s, 2, **options)
+    assert_close(result.history, solver(on_host(X), 2, **options).history, 1e-3)
+
+
+@pytest.mark.usefixtures("quick_compiler", "x64")
+@pytest.mark.parametrize("name", ["apr", "complete"], indirect=True)
+def test_a_run_of_fixed_length_is_differentiable_in_the_values(solver):
+    def prediction(values, s):
+        model = solver(s.with_values(values), 2, init=FACTORS, max_iters=1, tol=0).model
+        return model.weights @ (model.factors[0][1] * model.factors[1][2] * model.factors[2][3])
+
+    gradient = jax.jit(jax.grad(prediction))(X.values, jm.build_schedule(X, variable_values=True))
+    direction, host = np.random.default_rng(0).random(X.nnz), on_host(X, variable_values=True)
+    above, below = (prediction(X.values + h * direction, host) for h in (1e-4, -1e-4))
+    assert gradient @ direction == pytest.approx((above - below) / 2e-4, rel=1e-4)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
+from jaxmttkrp._models.compare import event_shares
 from tests.backends.layouts import laid_out
 from tests.support import assert_close, dense_model, on_host, planted, to_dense
 
@@ -19,12 +20,12 @@ def log_likelihood(counts, model):
 
 def test_it_recovers_planted_factors(backend):
     s = jm.build_schedule(COUNTS, backend=backend)
-    result = jax.device_get(jm.cp_apr(s, 3, max_iters=4 if "pallas" in backend else 100))
+    result = jax.device_get(jm.cp_apr(s, 3, tol=1e-4))
     assert jm.match_score(result, FACTORS) > 0.98
     assert result.log_likelihood == pytest.approx(log_likelihood(COUNTS, result.model), rel=1e-5)
     assert np.diff(result.log_likelihoods).min() > -1e-5 * COUNTS.sum()
     assert_close([np.linalg.norm(f, axis=0) for f in result.model.factors], np.ones((3, 3)), 1e-6)
-    assert result.converged or "pallas" in backend
+    assert result.converged
 
 
 def test_it_ends_where_the_gradient_allows_no_gain():
@@ -82,3 +83,15 @@ def test_negative_values_are_refused():
 def test_rates_below_float32_are_refused():
     with pytest.raises(ValueError, match="use float64"):
         jm.cp_apr(jm.SparseTensor([[0] * 8], [1], (10**4,) * 8), 1)
+
+
+def test_a_fixed_factor_with_negative_entries_is_refused():
+    start = [FACTORS[0], FACTORS[1] - 0.1, FACTORS[2]]
+    with pytest.raises(ValueError, match="cannot keep factor 1 of init"):
+        jm.cp_apr(on_host(COUNTS), 3, init=start, fixed_modes=[1, 2])
+
+
+def test_shares_are_those_of_the_expected_events():
+    weights, factors = model = jm.cp_apr(on_host(COUNTS), 3).model
+    events = [dense_model(weights * only, factors).sum() for only in np.eye(3)]
+    assert_close(event_shares(model), np.array(events) / COUNTS.sum(), 1e-6)
