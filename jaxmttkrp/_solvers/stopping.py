@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmttkrp._solvers import dense
 from jaxmttkrp._util.arrays import Array
 
 _LONGEST_WINDOW = 32
@@ -32,10 +33,9 @@ def settled(
     gain, sweeps = window[0] + gain, window[1] + 1
     due = sweeps * tol
     judged = (4 * due >= noise) | (sweeps >= _LONGEST_WINDOW) | perfect
-    # The methods only ever gain, so a small loss means that rounding has taken over.
-    small = (xp.abs(gain) < due) | ((gain <= 0) & (-gain <= noise))
+    converged = judged & dense.settled(xp, gain, due, noise)
     stays_open = ~judged & (xp.abs(gain) <= due + noise)
-    return (due > 0) & judged & small, xp.where(stays_open, xp.stack([gain, sweeps]), 0)
+    return converged, xp.where(stays_open, xp.stack([gain, sweeps]), 0)
 
 
 def with_window(stored: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]:
