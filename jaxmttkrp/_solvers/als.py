@@ -20,7 +20,7 @@ from jaxmttkrp._util.checks import checked_switch
 
 # An accelerated sweep k, from 0, goes past each update by k / (k + _RAMP) of its change, up to a
 # limit. Going past by b hastens a slow run (1 + b) / (1 − b) times, and holds a fast one to rate b.
-_RAMP, _MOST_OVERSHOOT = 2, 0.85
+_RAMP, _MOST_OVERSHOOT = 3, 0.8
 # A random column with fewer entries may be far from length 1.
 _FEW_ROWS = 8
 

@@ -52,7 +52,7 @@ def dense_overshooting_als(dense, factors, sweeps):
         for mode in range(dense.ndim):
             normal = np.prod([f.T @ f for m, f in enumerate(factors) if m != mode], axis=0)
             best = np.linalg.solve(normal, dense_mttkrp(dense, factors, mode).T).T
-            factors[mode] = best + sweep / (sweep + 2) * (best - factors[mode])
+            factors[mode] = best + sweep / (sweep + 3) * (best - factors[mode])
     return dense_model(np.ones(len(normal)), factors)
 
 
