@@ -43,15 +43,22 @@ class Overshoot(NamedTuple):
 
 
 def least_squares(
-    rhs: Array, normal: Array, weights: Array, unit: Array, overshoot: Overshoot | None = None
+    rhs: Array,
+    normal: Array,
+    weights: Array,
+    unit: Array,
+    overshoot: Overshoot | None = None,
+    *,
+    solver: Callable[[Array, Array, Array], Array] | None = None,
 ) -> Solution:
     """The least-norm factor A with `A @ normal = rhs / unit`, or a point beyond it.
 
     `unit` is about the tensor's norm. `weights` are those of the factor that A replaces, from which
-    a kernel can guess the scale of its columns and spare the pass that normalises them.
+    a kernel can guess the scale of its columns and spare the pass that normalises them. A back
+    end's own `solver` takes the place of `solve`.
     """
     xp: Any = rhs.__array_namespace__()
-    update = solve(xp, rhs, normal, HEADROOM / unit)
+    update = (solver or functools.partial(solve, xp))(rhs, normal, HEADROOM / unit)
     if overshoot is not None:
         update += overshoot.beta * (update - overshoot.columns * (weights * HEADROOM)[None, :])
     norms, columns, products = unit_columns_and_gram(xp, update)
@@ -79,10 +86,13 @@ def unit_columns_and_gram(xp: Any, factor: Array) -> tuple[Array, Array, Array]:
     norms = xp.where(alive, xp.sqrt(xp.where(alive, xp.diagonal(products), 1)), 0)
     inverse = ratio(xp, 1, norms)
     constant = (~alive).astype(factor.dtype) * len(factor) ** -0.5
-    # The clip changes only rounding, but LLVM leaves a loop with a smaller body scalar.
-    columns = xp.clip(factor * inverse[None, :] + constant[None, :], -1, 1)
+    columns = factor * inverse[None, :] + constant[None, :]
     scaled = products * inverse[:, None] * inverse[None, :]
-    return norms, columns, cond(xp, alive.all(), lambda: scaled, lambda: gram(columns))
+    return (
+        norms,
+        columns,
+        _shortcut(xp, alive.all(), products, lambda: scaled, lambda: gram(columns)),
+    )
 
 
 def solve(xp: Any, rhs: Array, normal: Array, scale: Array) -> Array:
@@ -100,7 +110,26 @@ def solve(xp: Any, rhs: Array, normal: Array, scale: Array) -> Array:
         return matmul(matmul(rhs, vectors * scale), (vectors * ratio(xp, 1, kept)[None, :]).T)
 
     benign = xp.max(xp.abs(inverse)) * normal[0, 0] < eps**-0.4
-    return cond(xp, benign, lambda: matmul(rhs, inverse * scale), by_eigenvectors)
+    return _shortcut(xp, benign, normal, lambda: matmul(rhs, inverse * scale), by_eigenvectors)
+
+
+def _shortcut(
+    xp: Any, holds: Array, source: Array, quick: Callable[[], Array], general: Callable[[], Array]
+) -> Array:
+    """`general()`, or on a CPU `quick()` where that `holds`, which was worked out from `source`.
+
+    A GPU would wait for the host to read the condition. There it is false, and so compiled away.
+    """
+    return cond(xp, holds if xp is np else holds & _may_branch(source), quick, general)
+
+
+@jax.custom_jvp
+def _may_branch(source: Array) -> Array:
+    return lax.platform_dependent(cpu=lambda: True, default=lambda: False)
+
+
+# Derivatives keep the shortcut everywhere, since eigenvectors have none at equal eigenvalues.
+_may_branch.defjvp(lambda args, tangents: (jnp.bool_(True), np.zeros((), jax.dtypes.float0)))
 
 
 def _inverse(xp: Any, matrix: Array) -> Array:

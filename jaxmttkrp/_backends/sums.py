@@ -1,14 +1,16 @@
 """Dense products and long sums that keep their precision, for JAX and NumPy arrays.
 
-XLA adds along a long axis with one running sum in some shapes, and in float32 that drifts by 1e-3
-over 200,000 equal terms. So sums here run over short panels, whose results are added in pairs.
+On a CPU, XLA adds along a long axis with one running sum in some shapes, and in float32 that drifts
+by 1e-3 over 200,000 equal terms. So sums there run over short panels, whose results are added in
+pairs. On a GPU its sums are trees already, and each step of a loop would be a launch.
 """
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmttkrp._schedule.layout import Array
+from jaxmttkrp._backends import workarounds
+from jaxmttkrp._util.arrays import Array
 
 EXACT = lax.Precision.HIGHEST  # a GPU would otherwise multiply float32 matrices in TF32
 _PANEL = 256
@@ -25,29 +27,30 @@ def matmul(left: Array, right: Array) -> Array:
 
 def gram(factor: Array) -> Array:
     """The inner products of a matrix's columns."""
-    if _is_short(factor):
+    if isinstance(factor, np.ndarray) or factor.dtype == np.float64 or len(factor) <= _PANEL:
         return matmul(factor.T, factor)
-    if factor.shape[1] < _WIDE:
-        panels = _panels(factor)
-        return pairwise_sum(jnp.einsum("pir,pis->prs", panels, panels, precision=EXACT))
-    # One long panel at a time, since a batch of wide products takes twice as long.
-    size = _FEW_ROWS // 4
-    starts = jnp.arange(0, len(factor) - size + 1, size)
-    products = lax.map(lambda start: gram(lax.dynamic_slice_in_dim(factor, start, size)), starts)
-    return pairwise_sum(products) + gram(factor[len(starts) * size :])
+    return lax.platform_dependent(factor, cpu=_gram_on_cpu, default=gram_by_batch)
+
+
+def gram_by_batch(factor: Array) -> Array:
+    """`gram` as one batch of products, which together are a quarter of the factor at most."""
+    rows, width = factor.shape
+    size = max(_PANEL, 4 * width)
+    return _products(jnp.pad(factor, ((0, -rows % size), (0, 0))).reshape(-1, size, width)).sum(0)
 
 
 def column_sums(matrix: Array) -> Array:
     """The sum over a matrix's rows."""
-    return matrix.sum(axis=0) if _is_short(matrix) else pairwise_sum(_panels(matrix).sum(axis=1))
+    if _is_short(matrix):
+        return matrix.sum(axis=0)
+    return lax.platform_dependent(
+        matrix, cpu=lambda m: pairwise_sum(_panels(m).sum(axis=1)), default=lambda m: m.sum(axis=0)
+    )
 
 
 def row_sums(terms: Array) -> Array:
-    """The sum over the last axis, in a form that XLA fuses with what makes the terms.
-
-    On the CPU it hands a plain sum to a library, which takes several times as long on short rows.
-    """
-    return lax.reduce(terms, np.zeros((), terms.dtype), lambda a, b: a - (-b), (terms.ndim - 1,))
+    """The sum over the last axis, in a form that XLA fuses with what makes the terms."""
+    return workarounds.fused_row_sums(terms)
 
 
 def total(matrix: Array) -> Array:
@@ -62,6 +65,22 @@ def pairwise_sum(terms: Array) -> Array:
         return terms[0]
     paired = pairwise_sum(terms[:half] + terms[half : 2 * half])
     return paired + terms[-1] if len(terms) % 2 else paired
+
+
+def _gram_on_cpu(factor: Array) -> Array:
+    if _is_short(factor):
+        return matmul(factor.T, factor)
+    if factor.shape[1] < _WIDE:
+        return pairwise_sum(_products(_panels(factor)))
+    # One long panel at a time, since a batch of wide products takes twice as long.
+    size = _FEW_ROWS // 4
+    starts = jnp.arange(0, len(factor) - size + 1, size)
+    products = lax.map(lambda i: _gram_on_cpu(lax.dynamic_slice_in_dim(factor, i, size)), starts)
+    return pairwise_sum(products) + _gram_on_cpu(factor[len(starts) * size :])
+
+
+def _products(panels: Array) -> Array:
+    return jnp.einsum("pir,pis->prs", panels, panels, precision=EXACT)
 
 
 def _is_short(matrix: Array) -> bool:

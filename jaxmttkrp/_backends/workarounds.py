@@ -8,6 +8,7 @@ import os
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 # LLVM unrolls a loop into scalar code if that takes fewer instructions than about this.
@@ -31,6 +32,16 @@ def widest_vectors() -> dict[str, int]:
     except jax.errors.JaxRuntimeError:
         return {}
     return options
+
+
+def fused_row_sums(terms: Array) -> Array:
+    """The sum over the last axis."""
+
+    def disguised(terms: Array) -> Array:
+        zero, last = np.zeros((), terms.dtype), terms.ndim - 1
+        return lax.reduce(terms, zero, lambda a, b: a - (-b), (last,))
+
+    return lax.platform_dependent(terms, cpu=disguised, default=lambda terms: terms.sum(axis=-1))
 
 
 def unshared_zero(factor: Array) -> Array:
