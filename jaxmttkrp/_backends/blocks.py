@@ -40,8 +40,8 @@ class Blocks:
 def repeated(items: Array, counts: Array, total: int) -> Array:
     """Each item `counts` times. Under JAX the last also fills the padding, up to `total`."""
     if isinstance(items, np.ndarray):
-        return np.repeat(items, counts)
-    return jax.numpy.repeat(items, counts.astype(np.int32), total_repeat_length=total)
+        return np.repeat(items, counts, axis=0)
+    return jax.numpy.repeat(items, counts.astype(np.int32), 0, total_repeat_length=total)
 
 
 def pack_blocks(csf: Csf, chosen: np.ndarray, format: Format) -> Blocks:

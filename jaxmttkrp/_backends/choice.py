@@ -1,6 +1,7 @@
 """Which back end runs a schedule, and the probe that checks one against the host."""
 
 import functools
+import types
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,6 +13,7 @@ from jaxmttkrp._backends import BACKENDS, backend_named
 from jaxmttkrp._backends.building import Builder
 from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.errors import DisagreementError
 
@@ -20,11 +22,23 @@ def resolve_backend(name: str, device: Any, dtype: np.dtype) -> str:
     """The back end that `name` means on `device`, which is `None` for the host."""
     if name == "auto":
         return _first_that_works(device, dtype)
-    if need := backend_named(name).unsuited(device):
+    backend = backend_named(name)
+    if need := backend.unsuited(device):
         raise ValueError(
             f"the {name} back end needs {need}, but the device is {device}; use backend='auto'"
         )
+    if need := backend.obstacle(device):
+        raise ValueError(f"the {name} back end needs {need}; use backend='auto'")
     return name
+
+
+def laid_out_for_a_gpu(entries: Entries, format: Format) -> Schedule:
+    """The schedule that `auto` makes on a recent GPU, in NumPy arrays, only for counting."""
+    gpu: Any = types.SimpleNamespace(platform="gpu")
+    name = _candidates(gpu)[0]
+    costs, host = backend_named(name).costs(gpu.platform), Placement(on_host=True)
+    builder = Builder(format, name, np.dtype(jax.dtypes.canonicalize_dtype(float)), costs, host)
+    return builder.schedule([entries], variable=False, merge=True)
 
 
 def probe(backend: str, device: Any, dtype: np.dtype) -> float:
@@ -48,12 +62,18 @@ def reason(error: Exception) -> str:
     return line if isinstance(error, DisagreementError) else f"{type(error).__name__}: {line}"
 
 
+def _candidates(device: Any) -> list[str]:
+    backends = {name: backend_named(name) for name in BACKENDS}
+    return [name for name, one in backends.items() if one.automatic and not one.unsuited(device)]
+
+
 @functools.cache
 def _first_that_works(device: Any, dtype: np.dtype) -> str:
     failures = []
-    for name in BACKENDS:
+    for name in _candidates(device):
         backend = backend_named(name)
-        if not backend.automatic or backend.unsuited(device):
+        if need := backend.obstacle(device):
+            failures.append(f"{name} needs {need}")
             continue
         try:
             if backend.optional:
@@ -71,9 +91,10 @@ def _first_that_works(device: Any, dtype: np.dtype) -> str:
 
 
 def _relative_error(backend: str, device: Any, dtype: np.dtype) -> float:
-    # Blocks contend for rows and hold more segments than fit side by side; the rank fills no tile.
-    rng = np.random.default_rng(0)
-    dense = rng.random((3, 24, 7)) * (rng.random((3, 24, 7)) < 0.6)
+    # Some slices take several blocks, and others a few nonzeros; the rank fills no tile.
+    rng, shares = np.random.default_rng(0), np.array([0.6] * 3 + [0.02] * 9)[:, None, None]
+    dense = rng.random((12, 24, 7)) * (rng.random((12, 24, 7)) < shares)
+    dense[:, 0, 0] = 1
     factors = [rng.random((length, 13)).astype(dtype) for length in dense.shape]
     entries = Entries([c.astype(np.int32) for c in dense.nonzero()], dense[dense != 0], dense.shape)
     kernels = backend_named(backend)

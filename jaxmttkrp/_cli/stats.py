@@ -70,6 +70,10 @@ def _column(mode: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "  bytes", f"{mode['schedule']['bytes']:,}"
     yield "  padding", f"{mode['schedule']['padding']:.1%}"
     yield "  merged with", _from_one(mode["schedule"]["merged_with"]) or "-"
+    if counts := mode["gpu_counts"]:
+        yield "counted for a GPU", ""
+        yield "  live lanes", f"{mode['live_lanes']:.1%}"
+        yield from ((f"  {name.replace('_', ' ')}", f"{n:,}") for name, n in counts.items())
     for key, title in (
         ("warp", "modelled warp imbalance"),
         ("block", "modelled block imbalance"),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmttkrp._backends.choice import laid_out_for_a_gpu
 from jaxmttkrp._formats.counts import format_costs
 from jaxmttkrp._formats.csf import Csf, build_csf, fiber_counts, mode_order
 from jaxmttkrp._formats.hybrid import COO, CSF, CSL, Format, partition
@@ -44,6 +45,10 @@ def stats(
         - `schedule`: the `bytes` that the mode's MTTKRP reads from the default schedule, its
           `slots` for values, and the share of those that are `padding`. Modes that are
           `merged_with` each other share their slots, and each counts them in full.
+        - `live_lanes`: the share of row slots that hold a nonzero, over the steps of the Pallas
+          kernel on the layout that a GPU gets, or `None` where that kernel has no work.
+        - `gpu_counts`: that kernel's `programs`, the `schedule_bytes` that it reads, and the
+          `rows_read` and `rows_written` of matrices as wide as the rank, or `None` likewise.
 
     >>> stats([[1, 0, 2], [0, 3, 0]])["modes"][0]["index_words"]
     {'coo': 6, 'f-coo': 4, 'csf': 7, 'hb-csf': 6}
@@ -56,6 +61,9 @@ def stats(
         _tree(build_csf(entries, mode_order(mode, x.shape, fibers)), length, format)
         for mode, length in enumerate(x.shape)
     ]
+    on_gpu = laid_out_for_a_gpu(entries, format)
+    modes = [tree | _lanes(on_gpu, mode) for mode, tree in enumerate(modes)]
+    del on_gpu
     s = build_schedule(x, fiber_threshold=fiber_threshold, block_size=block_size)
     return {
         "shape": list(x.shape),
@@ -104,6 +112,18 @@ def _tree(csf: Csf, length: int, format: Format) -> dict[str, Any]:
 
 def _spread(lengths: np.ndarray) -> dict[str, float]:
     return {"mean": float(lengths.mean()), "std": float(lengths.std()), "max": int(lengths.max())}
+
+
+def _lanes(s: Schedule, mode: int) -> dict[str, Any]:
+    if (work := ops.work(s, mode)) is None:
+        return {"live_lanes": None, "gpu_counts": None}
+    counts = {
+        "programs": work.programs,
+        "schedule_bytes": ops.footprint(s, mode)[0],
+        "rows_read": work.rows_read,
+        "rows_written": work.rows_written,
+    }
+    return {"live_lanes": work.nonzeros / work.slots, "gpu_counts": counts}
 
 
 def _scheduled(s: Schedule, mode: int) -> dict[str, Any]:

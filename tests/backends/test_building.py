@@ -8,6 +8,7 @@ import pytest
 
 import jaxmttkrp as jm
 from jaxmttkrp._backends.blocks import Blocks
+from jaxmttkrp._backends.pallas.lanes import Lanes
 from jaxmttkrp._backends.xla.costs import ACCELERATOR, CPU
 from jaxmttkrp._backends.xla.runs import Segments
 from jaxmttkrp._formats.hybrid import FORMATS
@@ -31,6 +32,13 @@ def slots_of(part, mode):
             np.testing.assert_array_equal(first, np.cumsum(count) - count)
         heads = {mode: np.repeat(part.rows, part.segment_count), **part.shared}
         return {m: np.repeat(i, part.nonzero_count) for m, i in heads.items()} | part.own
+    if isinstance(part, Lanes):
+        rows = np.where(part.targets[:, None] < 0, part.rows, part.targets[:, None])
+        rows = np.repeat(
+            rows, np.diff(part.first_step, append=part.round_steps.sum()).astype(int), 0
+        )
+        shared = {m: np.repeat(i, part.round_steps, 0) for m, i in part.shared.items()}
+        return {mode: rows} | shared | part.own
     assert isinstance(part, Dense)
     panel, row, column = np.indices((part.positions if part.values is None else part.values).shape)
     return {mode: row, 1 - mode: panel * row.shape[2] + column}
@@ -122,19 +130,17 @@ def test_splitting_bounds_segments_and_blocks(
     assert np.add.reduceat(part.nonzero_count, part.first_segment).max() == largest_block
 
 
-def test_pallas_takes_the_slices_with_a_long_fiber_and_leaves_the_rest_to_segments():
+def test_pallas_gives_each_light_slice_a_lane_of_one_block():
     lone, singletons = [(0, 0, 0)], [(1, j, j) for j in range(3)]
     x = jm.SparseTensor(lone + singletons + [(2, 0, k) for k in range(4)], np.ones(8))
-    blocks, *rest = parts_of(build(x, "pallas", ACCELERATOR), 0)
-    assert (blocks.rows.tolist(), blocks.nonzero_count.tolist()) == ([2], [4])
-    assert {row for part in rest for row in part.rows.tolist()} == {0, 1}
+    (part,) = parts_of(build(x, "pallas"), 0)
+    assert (part.rows.tolist(), len(part.values)) == ([[2, 1, 0, -1, -1, -1, -1, -1]], 4)
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"merge": False}, {"format": "b-csf"}, {"backend": "pallas"}, {"profile": ACCELERATOR}],
+    "options", [{"merge": False}, {"format": "b-csf"}, {"profile": profile(merges=False)}]
 )
-def test_only_hb_csf_on_xla_for_the_cpu_merges_modes(options):
+def test_only_hb_csf_merges_modes_and_only_where_it_may(options):
     x = paired_tensor()
     assert len(build(x, profile=profile())._groups) == 2
     assert len(build(x, **({"profile": profile()} | options))._groups) == 4

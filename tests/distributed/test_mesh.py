@@ -12,7 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import jaxmttkrp as jm
 from jaxmttkrp._backends import xla
-from jaxmttkrp._backends.blocks import Blocks
+from jaxmttkrp._backends.pallas.lanes import Lanes
 from jaxmttkrp._backends.xla.runs import Segments
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Dense
@@ -46,7 +46,7 @@ def build(monkeypatch):
         monkeypatch.setattr(xla, "CPU", costs)
         x, backend = FULL if merges else X, "pallas-interpret" if layout == "blocks" else "xla"
         s = jm.build_schedule(x, backend=backend, mesh=mesh, **options)
-        kind = {"dense": Dense, "blocks": Blocks}.get(layout, Segments)
+        kind = {"dense": Dense, "blocks": Lanes}.get(layout, Segments)
         assert any(isinstance(part, kind) for part in support.parts_of(s))
         assert any(s._merges) == merges
         return x, s

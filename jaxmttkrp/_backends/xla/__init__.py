@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from jaxmttkrp._backends import portable, workarounds
 from jaxmttkrp._backends.formula import EntryFunction
 from jaxmttkrp._backends.protocol import Backend
@@ -33,8 +31,7 @@ class Xla(Backend):
     def pack(
         self, trees: Sequence[Csf], format: Format, costs: Any, placement: Placement
     ) -> list[Pass]:
-        every = [np.ones(len(csf.slice_ptr) - 1, dtype=bool) for csf in trees]
-        shards = segment_parts(trees, every, format, costs, placement, all_slices=True)
+        shards = segment_parts(trees, format, costs, placement)
         passes = []
         for csf, parts in zip(trees, shards, strict=True):
             aligned = [part for part in parts if part.aligned]  # it has its rows already

@@ -94,7 +94,7 @@ CPU = Profile(
     chunk_bytes=1 << 20,
     vector_bytes=32,
 )
-# Not measured. It keeps to HB-CSF as published, and takes an atomic add to cost several loads.
+# Counts of rows moved, not measurements. An atomic add is taken to cost several loads.
 ACCELERATOR = Profile(
     gather=1.0,
     far_gather=1.0,
@@ -105,7 +105,7 @@ ACCELERATOR = Profile(
     kernel=4000.0,
     widths=(1, 2, 4, 8, 16),
     aligns=False,
-    merges=False,
+    merges=True,
     chunk_bytes=1 << 28,
     vector_bytes=0,
 )

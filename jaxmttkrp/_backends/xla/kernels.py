@@ -37,7 +37,8 @@ def mttkrp(one: Pass, factors: Factors, shape: Sequence[int], mode: int, costs: 
 
 
 def _sum_parts(one: Pass, factors: Factors, length: int, like: Array, costs: Profile) -> Array:
-    out = jnp.full((length + len(one.piece_bundles), like.shape[1]), unshared_zero(like))
+    zero = unshared_zero(like) if costs.vector_bytes else like.dtype.type(0)
+    out = jnp.full((length + len(one.piece_bundles), like.shape[1]), zero)
     segments = sum(len(part.rows) for part in one.parts)
     two_arrays = one.parts[0].aligned or costs.scatters_twice(segments, length)
     sums = Sums(out[:length], out[length:]) if two_arrays else Sums(out, out[:0])

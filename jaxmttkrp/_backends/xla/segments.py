@@ -33,35 +33,28 @@ class SegmentPlan(NamedTuple):
 
 def segment_parts(
     trees: Sequence[Csf],
-    chosen: Sequence[np.ndarray],
     format: Format,
     profile: Profile,
     placement: Placement,
-    *,
-    all_slices: bool,
 ) -> list[list[Segments]]:
-    """The `chosen` slices of each shard's tree, in the cheapest layout that all shards share.
+    """Each shard's tree, in the cheapest layout that all shards share.
 
     Parts may be empty, and their `rows` are numbers of slices. An aligned part comes first, and
     has its final rows.
 
-    `all_slices` says that there are no blocks, so that fibers too must become segments. HB-CSF
-    sends a slice to B-CSF for one long fiber, though on skewed data most of its fibers are too
-    short to repay a segment. Those run as CSL segments, so each mode gets a least length.
+    HB-CSF sends a slice to B-CSF for one long fiber, though on skewed data most of its fibers are
+    too short to repay a segment. Those run as CSL segments, so each mode gets a least length.
     """
     modes = trees[0].modes
     candidates: Sequence[float] = (2, 3, 4, 6, 8, 12, WIDEST, math.inf)
-    if not all_slices or format.name == "coo" or len(modes) == 2:
+    if format.name == "coo" or len(modes) == 2:
         candidates = (math.inf,)
     elif format.name != "hb-csf":
         candidates = (1,)
-    if not all_slices or format.name != "hb-csf":
+    if format.name != "hb-csf":
         profile = dataclasses.replace(profile, aligns=False)
 
-    shards = [
-        _Shard(csf, csf.slice_lengths * slices, _fibers(csf, slices, candidates[0]))
-        for csf, slices in zip(trees, chosen, strict=True)
-    ]
+    shards = [_Shard(csf, _fibers(csf, candidates[0])) for csf in trees]
     tallies = placement.largest([shard.tallies(candidates) for shard in shards])
     rows, *inputs = (trees[0].shape[mode] for mode in modes)
     widest = 1 if format.name == "coo" else None
@@ -75,19 +68,18 @@ def segment_parts(
 
 
 class _Shard(NamedTuple):
-    """A tree, its slices' lengths (0 if not chosen), and the fibers that a plan might factor."""
+    """A tree, and the fibers that a plan might factor."""
 
     csf: Csf
-    lengths: np.ndarray
     fibers: Runs
 
     def tallies(self, candidates: Sequence[float]) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each least length, the tallies of the fibers that reach it and of what they leave."""
         # Only the slices with such fibers differ between the candidates.
         first = run_flags([self.fibers.owners])
-        whole = self.lengths[self.fibers.owners[first]]
+        whole = self.csf.slice_lengths[self.fibers.owners[first]]
         fibers = self.fibers._replace(owners=np.cumsum(first) - 1)
-        untouched, long = tally(self.lengths) - tally(whole), tally(fibers.lengths)
+        untouched, long = tally(self.csf.slice_lengths) - tally(whole), tally(fibers.lengths)
         options = []
         for shortest in candidates:
             fibers = fibers.where(fibers.lengths >= shortest)
@@ -100,12 +92,9 @@ class _Shard(NamedTuple):
         csf, fibers = self.csf, self.fibers.where(self.fibers.lengths >= plan.shortest)
         loose = Source({mode: csf.indices[mode] for mode in csf.modes[1:]}, csf.values)
         factored = loose._replace(shared=csf.modes[1:-1])
-        lengths = self.lengths - fibers.totals(len(self.lengths))
+        lengths = csf.slice_lengths - fibers.totals(len(csf.slice_lengths))
         if lengths.sum() < len(csf.values):
-            kept = ~fibers.cover(len(csf.values))
-            if not self.lengths.all():
-                kept &= np.repeat(self.lengths > 0, csf.slice_lengths)
-            loose = loose.where(kept)
+            loose = loose.where(~fibers.cover(len(csf.values)))
         slices = Runs(np.arange(len(lengths)), pointers(lengths)[:-1], lengths)
 
         parts = []
@@ -130,11 +119,10 @@ def _aligned(
     return dataclasses.replace(source.pack(Runs(rows, starts, lengths), width), aligned=True)
 
 
-def _fibers(csf: Csf, chosen: np.ndarray, shortest: float) -> Runs:
-    """The chosen slices' fibers of `shortest` nonzeros or more."""
+def _fibers(csf: Csf, shortest: float) -> Runs:
+    """The fibers of `shortest` nonzeros or more."""
     if shortest == math.inf:
         return Runs(*np.zeros((3, 0), np.intp))
     places = np.flatnonzero(csf.fiber_lengths >= shortest).astype(csf.slice_ptr.dtype)
     owners = np.searchsorted(csf.slice_ptr, places, side="right") - 1
-    fibers = Runs(owners, csf.fiber_ptr.take(places), csf.fiber_lengths.take(places))
-    return fibers if chosen.all() else fibers.where(chosen[owners])
+    return Runs(owners, csf.fiber_ptr.take(places), csf.fiber_lengths.take(places))

@@ -1,35 +1,58 @@
-"""Compile the Pallas kernel with XLA's GPU compiler, which needs no GPU, and report on its code.
+"""Compile with XLA's GPU compiler, which needs no GPU, and count what it made.
 
-Run it with the `cuda-compiler` extra, as `python -m tests.backends.pallas.compile_for_cuda`. It
-prints a JSON line per case. It is a process of its own because XLA reads its flags once.
+Run it with the `cuda-compiler` extra, as `python -m tests.backends.pallas.compile_for_cuda`, and
+`kernels` or `sweeps`. It prints a JSON line per case. It is a process of its own because XLA reads
+its flags once.
 """
 
+import collections
+import contextlib
+import dataclasses
 import importlib.util
 import json
 import os
 import re
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.experimental import topologies
 
 import jaxmttkrp as jm
-from jaxmttkrp._backends.xla.costs import ACCELERATOR
-from tests.support import build, random_tensor
+from jaxmttkrp._backends import backend_named
+from jaxmttkrp._backends.building import Builder
+from jaxmttkrp._backends.pallas import dense
+from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._ops import ops
+from jaxmttkrp._solvers import METHODS
+from jaxmttkrp._solvers.loop import Loop
+from jaxmttkrp._tensor.entries import Entries
+from tests.support import random_tensor
 
-# Compute capability, order, rank and precision.
-CASES = [
-    *((major, order, 32, "float32") for major in (8, 9) for order in (3, 4)),
-    (8, 3, 32, "float64"),
-    (9, 4, 32, "float64"),
-    (8, 2, 1, "float32"),
-    (8, 3, 13, "float32"),
-    (9, 3, 128, "float32"),
-    (9, 4, 200, "float32"),
+KERNELS = ("mttkrp_blocks", "mttkrp_pieces", "entry_sum_blocks", "inverse_root", "hals")
+# Compute capability, order, rank, precision and block size.
+KERNEL_CASES = [
+    (8, 3, 32, "float32", 512),
+    (9, 3, 32, "float32", 512),
+    (8, 5, 64, "float64", None),
+    (9, 4, 13, "float64", 512),
+    (8, 2, 1, "float32", 512),
+    (9, 4, 200, "float32", None),
 ]
+# The back end, the method and its keywords.
+SWEEP_CASES = [
+    *((backend, method, {}) for backend in ("pallas", "xla") for method in METHODS),
+    ("pallas", "als", {"nonnegative": True}),
+]
+# One mode is long enough for every loop that a CPU would run over panels or chunks of it.
+SWEEP_SHAPE, SWEEP_RANK = (300, 8_000_009, 50), 32
 
 # An A100's limits, which an H100 meets too.
 _LIMITS = {
@@ -51,6 +74,9 @@ _LIMITS = {
     "memory_bandwidth": 2 * 10**12,
     "device_memory_size": 80 * 10**9,
 }
+_NAMES = {8: "NVIDIA A100-SXM4-80GB", 9: "NVIDIA H100 80GB HBM3"}
+# HLO instructions that put nothing on the device's queue.
+_FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 
 
 def find_ptxas():
@@ -61,51 +87,145 @@ def find_ptxas():
     return shutil.which("ptxas", path=os.pathsep.join(f"{f}/cuda_nvcc/bin" for f in folders))
 
 
-def imagined_gpu(major):
+def naming_a_gpu(major=8):
+    """A context for lowering. From JAX 0.11 on, Triton's asks which GPU it is for."""
+    fields = {"device_kind": _NAMES[major], "num_cores": None, "platform": "cuda"}
+    known = {field.name for field in dataclasses.fields(jax.sharding.AbstractDevice)}
+    gpu = jax.sharding.AbstractDevice(**{name: fields[name] for name in known & set(fields)})
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), (), abstract_device=gpu))
+
+
+def compiled(major, function, *args):
     limits = " ".join(f"{name}: {value}" for name, value in _LIMITS.items())
     config = (
-        f'platform_name: "CUDA" device_description_str: "sm_{major}0" '
+        f'platform_name: "CUDA" device_description_str: "{_NAMES[major]}" '
         f"gpu_device_info {{ {limits} cuda_compute_capability {{ major: {major} }} }}"
     )
     topology = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
-    return topology.devices[0]
+    sharding = jax.sharding.make_single_device_sharding(topology.devices[0])
+    args = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), args)
+    with naming_a_gpu(major):
+        return jax.jit(function).lower(*args).compile()
 
 
-def report(dumps, major, order, rank, dtype):
-    sharding = jax.sharding.SingleDeviceSharding(imagined_gpu(major))
+def count_hlo(text):
+    """Launches with loops run out, calls of each library, conditionals, and each loop's length."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+    counts, loops = collections.Counter(launches=0, conditionals=0), []
+
+    def visit(name, times):
+        for line in bodies[name].splitlines():
+            kind = re.search(r" = .*? ([a-z][a-z-]*)\(", line)[1]
+            if kind == "while":
+                known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+                loops.append(known and int(known[1]))
+                visit(re.search(r"body=%([\w.-]+)", line)[1], times * (loops[-1] or 1))
+            elif kind == "call":
+                visit(re.search(r"to_apply=%([\w.-]+)", line)[1], times)
+            elif kind == "conditional":
+                counts["conditionals"] += times
+            elif kind not in _FREE and not kind.endswith("-done"):
+                counts["launches"] += times
+                counts["cusolver"] += times * ('custom_call_target="cusolver' in line)
+
+    visit(re.search(r"^ENTRY %(\S+)", text, re.M)[1], 1)
+    return {**counts, "loops": loops}
+
+
+def gpu_schedule(x, backend, format="hb-csf", fiber_threshold=128, block_size=512):
+    """The schedule that a GPU would get, on whichever device is present."""
+    chosen, costs = (
+        Format.checked(format, fiber_threshold, block_size),
+        backend_named(backend).costs("gpu"),
+    )
+    builder = Builder(chosen, backend, np.dtype(jnp.result_type(float)), costs, Placement())
+    return builder.schedule([Entries.of(x)], variable=False, merge=True)
+
+
+def assembled(dumps):
+    """What `ptxas` says of each of our kernels that XLA has dumped since the last call."""
+    for file in sorted(dumps.glob("*.ptx")):
+        text = file.read_text()
+        if entries := re.findall(rf"\.entry (({'|'.join(KERNELS)})\w*)", text):
+            target = re.search(r"\.target (\w+)", text)[1]
+            command = [find_ptxas(), "-v", f"-arch={target}", "-o", dumps / "cubin", file]
+            logs = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        for entry, name in entries:
+            log = logs.partition(f"entry function '{entry}'")[2]
+            body = text.partition(f".entry {entry}(")[2].partition(".entry")[0]
+            yield {
+                "name": name,
+                "target": target,
+                "registers": int(re.search(r"Used (\d+) registers", log)[1]),
+                "spilled_bytes": sum(map(int, re.findall(r"(\d+) bytes spill", log)[:2])),
+                "atomics": len(re.findall(r"\b(?:atom|red)\.", body)),
+                "wide_loads": bool(re.search(r"ld\.global[\w.]*\.(v4\.b32|v2\.b64)", body)),
+            }
+        file.unlink()
+
+
+def report_kernels(dumps, major, order, rank, dtype, block_size):
+    def surprise(value, model):
+        return value / jnp.maximum(model, 1e-9)
+
+    functions = {
+        "mttkrp": lambda s, f: jm.mttkrp(s, f, 0),
+        "entrywise": lambda s, f: ops.reweighted_mttkrp(s, f, 0, surprise),
+        "entry_sum": lambda s, f: ops.entry_sum(s, f, surprise),
+        "hals": lambda s, f: ops.hals(s, f[1], f[1], f[1][:rank], 5),
+    }
+    if rank <= 64:
+        functions["inverse_root"] = lambda s, f: dense.inverse_root(f[1][:rank], interpret=False)
     with jax.enable_x64(dtype == "float64"):
         # The long mode has 32-bit indices, and the others 16-bit ones.
-        x = random_tensor((6, 70_000, 5, 4)[:order], 300, skew=20)
-        s = build(x, "pallas", ACCELERATOR, format="b-csf")
+        x = random_tensor((6, 70_000, 5, 4, 3)[:order], 30_000, skew=4)
+        s = gpu_schedule(x, "pallas", block_size=block_size)
         factors = [jax.ShapeDtypeStruct((length, rank), dtype) for length in x.shape]
-        s, factors = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), (s, factors)
-        )
-        jax.jit(jm.mttkrp, static_argnums=2).lower(s, factors, 0).compile()
-    (ptx,) = (p for p in dumps.glob("*.ptx") if ".entry mttkrp_blocks" in p.read_text())
-    text = ptx.read_text()
-    target = re.search(r"\.target (\w+)", text)[1]
-    command = [find_ptxas(), "-v", f"-arch={target}", "-o", dumps / "cubin", ptx]
-    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    ptx.unlink()
-    log = log.partition("entry function 'mttkrp_blocks")[2]
-    body = text.partition(".entry mttkrp_blocks")[2].partition(".entry")[0]
-    return {
-        "target": target,
-        "order": order,
-        "rank": rank,
-        "dtype": dtype,
-        "registers": int(re.search(r"Used (\d+) registers", log)[1]),
-        "spilled_bytes": sum(map(int, re.findall(r"(\d+) bytes spill", log)[:2])),
-        "stack_bytes": int(re.search(r"(\d+) bytes stack frame", log)[1]),
-        "global_writes": sorted(set(re.findall(r"\b(?:atom|red|st)\.[\w.]*global[\w.]*", body))),
-    }
+        for name, function in functions.items():
+            program = compiled(major, function, s, factors)
+            yield {
+                "case": [major, order, rank, dtype, block_size],
+                "function": name,
+                "launches": count_hlo(program.as_text())["launches"],
+                "temporary_bytes": program.memory_analysis().temp_size_in_bytes,
+                "nnz": x.nnz,
+                "kernels": list(assembled(dumps)),
+            }
+
+
+class _CaughtError(Exception):
+    pass
+
+
+def sweep_of(method, s, rank, **keywords):
+    """A solver's step and its arguments' shapes, caught on their way into the driver's loop."""
+
+    def catch(loop, state, *_):
+        shapes = jax.eval_shape(lambda: (loop.s, state, loop.options))
+        caught.extend([loop.method.step, *shapes])
+        raise _CaughtError
+
+    caught = []
+    with mock.patch.object(Loop, "whole", catch), contextlib.suppress(_CaughtError):
+        jax.eval_shape(lambda s: METHODS[method].solver()(s, rank, **keywords), s)
+    return caught
+
+
+def report_sweep(backend, method, keywords):
+    x = random_tensor(SWEEP_SHAPE, 20_000, skew=4)
+    s = gpu_schedule(jm.SparseTensor(x.coords, np.ceil(np.abs(x.values)), x.shape), backend)
+    text = compiled(8, *sweep_of(method, s, SWEEP_RANK, **keywords)).as_text()
+    return {"case": [backend, method, keywords], **count_hlo(text)}
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        os.environ["XLA_FLAGS"] = f"--xla_dump_to={folder}"
         jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_enable_compilation_cache", False)
-        for case in CASES:
-            print(json.dumps(report(Path(folder), *case)), flush=True)
+        if sys.argv[1:] == ["kernels"]:
+            os.environ["XLA_FLAGS"] = f"--xla_dump_to={folder} --xla_dump_emitter_re=ptx"
+            reports = (r for case in KERNEL_CASES for r in report_kernels(Path(folder), *case))
+        else:
+            reports = (report_sweep(*case) for case in SWEEP_CASES)
+        for report in reports:
+            print(json.dumps(report), flush=True)

@@ -1,0 +1,72 @@
+"""Bounds on what XLA's GPU compiler and `ptxas` make of the kernels and of each solver's sweep."""
+
+import functools
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jaxmttkrp._solvers import METHODS
+from tests.backends.pallas.compile_for_cuda import (
+    KERNEL_CASES,
+    KERNELS,
+    SWEEP_CASES,
+    SWEEP_RANK,
+    SWEEP_SHAPE,
+    find_ptxas,
+)
+
+
+@functools.cache
+def reports(kind):
+    if find_ptxas() is None:
+        reason = "XLA's GPU compiler is missing: install the cuda-compiler extra"
+        (pytest.fail if os.environ.get("JAXMTTKRP_REQUIRE_CUDA_COMPILER") else pytest.skip)(reason)
+    done = subprocess.run(
+        [sys.executable, "-m", "tests.backends.pallas.compile_for_cuda", kind],
+        cwd=Path(__file__).parents[3],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return [json.loads(line) for line in done.stdout.splitlines()]
+
+
+def test_the_kernels_compile_with_no_spill_and_no_atomic():
+    found = [(r["case"], kernel) for r in reports("kernels") for kernel in r["kernels"]]
+    for major in (8, 9):
+        assert {k["name"] for _, k in found if k["target"].startswith(f"sm_{major}0")} == {*KERNELS}
+    assert {tuple(case) for case, _ in found} == set(KERNEL_CASES)
+    for case, kernel in found:
+        assert kernel["spilled_bytes"] == kernel["atomics"] == 0, (case, kernel)
+        if case[2:4] == [32, "float32"]:
+            assert kernel["registers"] <= 64, (case, kernel)
+            assert kernel["wide_loads"], (case, kernel)
+
+
+def test_a_pass_is_two_launches_at_most_and_keeps_nothing_per_nonzero():
+    passes = [r for r in reports("kernels") if r["function"].startswith(("mttkrp", "entry"))]
+    assert len(passes) == 3 * len(KERNEL_CASES)
+    for report in passes:
+        assert 1 <= len(report["kernels"]) <= report["launches"] <= 2, report
+        # A row for each block at most, and nearly all of these have 256 nonzeros.
+        row_bytes = report["case"][2] * np.dtype(report["case"][3]).itemsize
+        assert report["temporary_bytes"] <= 1024 + row_bytes * report["nnz"] / 200, report
+
+
+@pytest.mark.parametrize("case", SWEEP_CASES, ids=lambda case: "-".join([*case[:2], *case[2]]))
+def test_a_sweep_never_waits_for_the_host_and_has_few_launches(case):
+    (report,) = (report for report in reports("sweeps") if report["case"] == list(case))
+    backend, method, _ = case
+    assert report["conditionals"] == 0, report
+    assert all(length is not None and length < SWEEP_RANK for length in report["loops"]), report
+    per_mode = report["launches"] / len(SWEEP_SHAPE)
+    if method == "als":
+        assert per_mode <= (20 if backend == "pallas" else 28), report
+        assert (report["cusolver"] == 0) == (backend == "pallas"), report
+    # Any method: a fixed share, and a few launches around each of its passes over the nonzeros.
+    assert per_mode <= 40 + 10 * METHODS[method].method().passes, report

@@ -1,0 +1,65 @@
+"""The dense half of an update as a GPU does it, against NumPy in float64."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxmttkrp._backends import sums
+from jaxmttkrp._backends.pallas import INTERPRETED
+from tests.support import assert_close
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+RANK = 12
+_solve = jax.jit(INTERPRETED._solve)
+
+
+def problem(columns, seed):
+    """A normal matrix with a unit diagonal, and right-hand sides that it can reach."""
+    columns = columns / np.linalg.norm(columns, axis=0)
+    targets = np.random.default_rng(seed).standard_normal((30, len(columns)))
+    return targets @ columns, columns.T @ columns, targets, columns
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("independent", [1, 2, 7, 50])
+def test_the_solution_has_the_least_norm_whatever_the_matrixs_rank(independent, dtype):
+    for seed in range(20):
+        rng = np.random.default_rng([independent, seed])
+        rhs, normal, targets, columns = problem(rng.standard_normal((independent, RANK)), seed)
+        with jax.enable_x64(dtype == np.float64):
+            found = _solve(rhs.astype(dtype), normal.astype(dtype), dtype(3))
+        assert_close(found, 3 * targets @ np.linalg.pinv(columns.T), 300 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("spread", [1e-1, 1e-2, 1e-4, 0])
+def test_nearly_equal_columns_fit_as_well_as_float32_allows(spread):
+    rng = np.random.default_rng(0)
+    rhs, normal, targets, columns = problem(1 + spread * rng.standard_normal((50, RANK)), 1)
+    found = np.asarray(_solve(*(np.float32(a) for a in (rhs, normal, 1))), float)
+    # Below 1e-3 the columns' differences vanish in the normal matrix, and are left out.
+    best = targets @ np.linalg.pinv(columns.T, rcond=1e-3)
+    errors = [np.linalg.norm(targets - factor @ columns.T) for factor in (found, best)]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_matrix_that_is_not_finite_spoils_the_solution(bad):
+    normal = np.eye(RANK, dtype=np.float32)
+    normal[3, 3] = bad
+    assert np.isnan(_solve(np.ones((30, RANK), np.float32), normal, np.float32(1))).all()
+
+
+@pytest.mark.parametrize(("rows", "rank", "passes"), [(3, 1, 1), (150, 5, 3)])
+def test_non_negative_passes_set_each_column_in_turn(rows, rank, passes):
+    rng = np.random.default_rng(0)
+    guess, rhs, columns = rng.random((3, rows, rank)) - [[[0]], [[0.3]], [[0]]]
+    normal, expected = columns.T @ columns / rows, guess.copy()
+    for r in [*range(rank)] * passes:
+        step = (rhs[:, r] - expected @ normal[:, r]) / normal[r, r]
+        expected[:, r] = np.maximum(expected[:, r] + step, 0)
+    assert_close(INTERPRETED.hals(*map(np.float32, (guess, rhs, normal)), passes), expected)
+
+
+def test_a_gram_matrix_by_one_batch_of_panels():
+    factor = np.random.default_rng(0).random((1003, 5))
+    assert_close(sums.gram_by_batch(factor.astype(np.float32)), factor.T @ factor)
