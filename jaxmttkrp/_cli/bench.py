@@ -9,7 +9,7 @@ import json
 import math
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -53,10 +53,10 @@ def run(args: argparse.Namespace) -> None:
         # This also starts the device and probes the back end, which no format should pay for.
         probe = jm.build_schedule(np.ones((1, 1)), backend=args.backend)
         on_host = backend_named(probe.backend).on_host
-        rng = np.random.default_rng(0)
-        factors = [rng.random((length, args.rank)).astype(probe.dtype) for length in x.shape]
-        factors = factors if on_host else jax.device_put(factors)
-        results = {format: _measure(x, factors, format, args) for format in args.format}
+        factors = random_factors(x.shape, args.rank)
+        options = {"fiber_threshold": args.fiber_threshold, "block_size": args.block_size}
+        options |= {"backend": args.backend, "merge_modes": not args.no_merge}
+        results = {f: measure(x, factors, args.iters, format=f, **options)[0] for f in args.format}
     for result in results.values():
         result["sweeps_to_repay"] = sweeps_to_repay(result, results[args.format[0]])
     report = {
@@ -81,27 +81,37 @@ def sweeps_to_repay(result: dict[str, Any], baseline: dict[str, Any]) -> int | N
     return 0 if saved == 0 and owed <= 0 else None
 
 
-def _measure(
-    x: SparseTensor, factors: list[Any], format: str, args: argparse.Namespace
-) -> dict[str, Any]:
-    options = {"fiber_threshold": args.fiber_threshold, "block_size": args.block_size}
-    s, preprocessing = _timed(
-        lambda: jm.build_schedule(x, format, args.backend, merge_modes=not args.no_merge, **options)
-    )
-    modes = []
+def random_factors(shape: Sequence[int], rank: int) -> list[np.ndarray]:
+    """Seeded factors with entries between 0 and 1."""
+    rng = np.random.default_rng(0)
+    return [rng.random((length, rank)) for length in shape]
+
+
+def measure(
+    x: SparseTensor, factors: list[Any], calls: int, **options: Any
+) -> tuple[dict[str, Any], list[Any]]:
+    """The timings of a schedule with these options of `build_schedule`, and each mode's MTTKRP."""
+    import jax
+
+    s, preprocessing = _timed(lambda: jm.build_schedule(x, **options))
+    factors = [factor.astype(s.dtype, copy=False) for factor in factors]
+    factors = factors if backend_named(s.backend).on_host else jax.device_put(factors)
+    modes, results = [], []
     for mode in range(x.ndim):
         call = functools.partial(jm.mttkrp, s, factors, mode)
-        first, *warm = (_timed(call)[1] for _ in range(1 + args.iters))
-        seconds = statistics.median(warm)
+        result, first = _timed(call)
+        seconds = statistics.median(_timed(call)[1] for _ in range(calls))
         # Every format is credited with COO's operations, so that the rates can be compared.
-        gflops = x.ndim * x.nnz * args.rank / seconds / 1e9
+        gflops = x.ndim * x.nnz * result.shape[1] / seconds / 1e9
         modes.append({"seconds": seconds, "gflops": gflops, "first_call_seconds": first})
-    return {
+        results.append(result)
+    timings = {
         "preprocessing_seconds": preprocessing,
         "sweep_seconds": sum(mode["seconds"] for mode in modes),
         "bytes": s.nbytes,
         "modes": modes,
     }
+    return timings, results
 
 
 def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
