@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmttkrp._io.table.labels import MISSING_LABEL, TEXT
+from jaxmttkrp._io.table.labels import MISSING_LABEL, TEXT, Coded
 from jaxmttkrp._io.table.writing import label_field, unused_name
 from jaxmttkrp._models.lookup import UNSEEN, Found, UnseenCount
 from jaxmttkrp._tensor.sampling import sample_on_host
+from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_choice, checked_int
 
 if TYPE_CHECKING:
@@ -33,18 +34,18 @@ def score_rows(
     reading: Mapping[str, Any],
     all_columns: bool = False,
 ) -> Iterator[Scored]:
-    """Each batch's answers. An unseen label that is not allowed raises once all are counted."""
+    """Each batch's answers. An unseen label that is not allowed raises once all are counted.
+
+    The surprise of a model of totals is that of the table's totals, which then stand for its rows.
+    """
     checked_choice("unseen", unseen, m.UNSEEN_CHOICES)
     # The index UNSEEN takes the last row, so the typical one goes there.
     factors = [np.vstack([factor, factor.mean(axis=0)]) for factor in m.model.factors]
     factors[0] *= m.model.weights
+    if surprise and m._of_totals:
+        table = m._lookup.tensor(table, reading)
     count = UnseenCount(m.mode_names)
     for found in m._lookup.rows(table, range(len(factors)), reading, surprise, all_columns):
-        if surprise and found.values is None:
-            raise ValueError(
-                "surprise needs values, and the model's own table had none: name the column "
-                "with value (--value), or pass the tensor of counts"
-            )
         lacking = count.add(found)
         if count.rows and unseen == "error":
             continue
@@ -61,6 +62,29 @@ def score_rows(
         yield Scored(found, m._likelihood.prediction(linear), surprises)
     if count.rows and unseen == "error":
         raise ValueError(f"{count}; set unseen (--unseen) to 'blank' or 'typical', or fold them in")
+
+
+def surprise_of_rows(
+    m: "LabelledModel", table: Any, unseen: str, reading: Mapping[str, Any]
+) -> np.ndarray:
+    """One number for each row, also where rows are judged by their totals."""
+    pieces = [np.empty(0)]
+    for scored in score_rows(m, table, unseen, True, reading):
+        pieces.append(np.asarray(scored.surprises))
+    surprises = np.concatenate(pieces)
+    if not m._of_totals or isinstance(table, SparseTensor):
+        return surprises
+    # The rows are read again, and found among the totals by their labels.
+    totals, modes = _joined(scored.found.labels), range(len(m.mode_names))
+    rows = pa.chunked_array(
+        _joined(found.labels) for found in m._lookup.rows(table, modes, reading)
+    )
+    return np.append(surprises, np.nan)[pc.index_in(rows, totals).fill_null(-1).to_numpy()]
+
+
+def _joined(labels: list[Coded]) -> pa.Array:
+    filled = (mode.cells().fill_null(MISSING_LABEL) for mode in labels)
+    return pc.binary_join_element_wise(*filled, pa.scalar("\0", TEXT))
 
 
 def annotated(m: "LabelledModel", scored: Scored) -> pa.Table:

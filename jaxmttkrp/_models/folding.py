@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from jaxmttkrp._io.table.assembly import assemble, period_span
+from jaxmttkrp._io.table.assembly import period_span
 from jaxmttkrp._io.table.labels import MISSING_LABEL
 from jaxmttkrp._io.table.options import SPANS
 from jaxmttkrp._io.table.periods import numbers_of_labels, period_labels
@@ -30,9 +30,7 @@ def extended_factor(
 ) -> tuple[int, Mode, np.ndarray]:
     """The number of the mode that has new labels, that mode with them, and its factor."""
     modes = range(len(m.mode_names))
-    if not isinstance(table, SparseTensor):
-        with m._lookup.open(table, modes, reading, with_values=True) as reader:
-            table = assemble(reader)
+    table = m._lookup.tensor(table, reading)
     if not m._likelihood.absent_are_zeros:
         warn_of_summed_repeats(table, stacklevel=3)
     (found,) = m._lookup.rows(table, modes, {})

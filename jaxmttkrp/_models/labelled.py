@@ -70,7 +70,16 @@ class LabelledModel:
         options = _options_of(result, method) | options
         self.options: dict[str, Any] = json.loads(json.dumps(options, default=_plain))
         self._modes = describe_modes(self.model, x, 0)
-        self._recipe = x.origin.recipe
+        self._recipe = recipe = x.origin.recipe
+        # Whether a row of the table is only a part of an entry, as one event is of a count.
+        self._of_totals = recipe is not None and (
+            recipe["value"] is None
+            or (
+                x.origin.repeats > 0
+                and recipe["options"]["aggregate"] in (None, "sum")
+                and self._likelihood.absent_are_zeros
+            )
+        )
         sample = slice(None, None, 1 + x.nnz // _MOST_FOR_DISPERSION)
         self.dispersion = 1.0
         if x.nnz:  # a process's part may be empty
@@ -90,6 +99,7 @@ class LabelledModel:
         try:
             m.method, m.options = about["method"], dict(about["options"])
             m.dispersion, m._recipe = float(about["dispersion"]), about["recipe"]
+            m._of_totals = bool(about.get("of_totals"))
             m._modes = [
                 Mode.from_json(*pair) for pair in zip(about["modes"], m.model.shape, strict=True)
             ]
@@ -127,11 +137,11 @@ class LabelledModel:
         """The log-likelihood that each row's value loses against a perfect prediction.
 
         It is 0 for a value as predicted, and z²/2 for one that is z standard deviations off.
+        If the model is of counts or sums of rows, each row gets the surprise of its total.
         """
-        from jaxmttkrp._models.answers import score_rows
+        from jaxmttkrp._models.answers import surprise_of_rows
 
-        batches = score_rows(self, table, unseen, True, reading)
-        return np.hstack([np.empty(0), *(np.asarray(batch.surprises) for batch in batches)])
+        return surprise_of_rows(self, table, unseen, reading)
 
     def top(
         self,
@@ -204,7 +214,7 @@ class LabelledModel:
         """All but the plain model, ready for JSON. `save_model` stores it in an `.npz` file."""
         modes = [mode.to_json() for mode in self._modes]
         about = {"method": self.method, "options": self.options, "dispersion": self.dispersion}
-        return about | {"modes": modes, "recipe": self._recipe}
+        return about | {"modes": modes, "recipe": self._recipe, "of_totals": self._of_totals}
 
     def __repr__(self) -> str:
         modes = " x ".join(

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxmttkrp._io.table.assembly import assemble
 from jaxmttkrp._io.table.distinct import recoded
 from jaxmttkrp._io.table.labels import MISSING_LABEL, TEXT, Coded, one_spelling
 from jaxmttkrp._io.table.options import CYCLES, ModeSpec, ReadOptions, meanings
@@ -86,6 +87,13 @@ class Lookup:
             source, [choices[m] for m in modes], value, options, all_columns=all_columns
         )
 
+    def tensor(self, source: Any, reading: Mapping[str, Any]) -> SparseTensor:
+        """A table with its rows combined as the model's were, and with labels of its own."""
+        if isinstance(source, SparseTensor):
+            return source
+        with self.open(source, range(len(self.modes)), reading, with_values=True) as reader:
+            return assemble(reader)
+
     def rows(
         self,
         source: Any,
@@ -145,9 +153,15 @@ class Lookup:
                 raise ValueError(f"the tensor has no labels to find in the model's {about.name!r}")
             keys = _all_labels(about._replace(labels=x.labels[place]), x.shape[place])
             labels.append(Coded(x.coords[:, place], one_spelling(keys)))
-        return Found(
-            list(map(self._indices, modes, labels)), labels, x.values, lambda: pa.table({})
-        )
+
+        def frame() -> pa.Table:
+            fields = [label_field(names[mode]) for mode in modes]
+            columns = [mode.cells() for mode in labels]
+            return pa.table(columns, schema=pa.schema(fields)).append_column(
+                "total", pa.array(x.values)
+            )
+
+        return Found(list(map(self._indices, modes, labels)), labels, x.values, frame)
 
 
 class UnseenCount:
@@ -162,8 +176,7 @@ class UnseenCount:
         """Count a batch, and mark its rows that have an unseen label."""
         marks = [indices == UNSEEN for indices in found.indices]
         for seen, unseen, labels in zip(self._labels.values(), marks, found.labels, strict=True):
-            codes = np.unique(labels.codes[unseen])
-            text = labels.keys.take(pa.array(codes, mask=codes < 0))
+            text = Coded(np.unique(labels.codes[unseen]), labels.keys).cells()
             seen.update(text.fill_null("").to_pylist())
         rows = np.logical_or.reduce(marks)
         self.rows += int(np.count_nonzero(rows))
@@ -191,8 +204,8 @@ def _as_frame(
     """The columns as they came, but for those of labels, which are as the model spells them."""
     fields = {place: pa.field(reader.table.header[place], cells[place].type) for place in cells}
     cells = dict(cells)
-    for place, spec, (codes, keys, _) in zip(reader.places, reader.modes, labels, strict=True):
+    for place, spec, mode in zip(reader.places, reader.modes, labels, strict=True):
         if spec.unit is None:
-            fields[place] = label_field(fields[place].name)
-            cells[place] = keys.take(pa.array(codes, mask=codes < 0))
+            fields[place] = label_field(spec.name if spec.column.isdigit() else fields[place].name)
+            cells[place] = mode.cells()
     return pa.table(list(cells.values()), schema=pa.schema(fields.values()))

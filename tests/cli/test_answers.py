@@ -12,6 +12,7 @@ import pytest
 
 from jaxmttkrp import load_model
 from jaxmttkrp._cli import main
+from jaxmttkrp._models import LabelledModel
 
 FIT = "--method complete -r 2 --backend numpy --no-header --modes user=1,film=2 --value 3"
 _rng = np.random.default_rng(0)
@@ -66,9 +67,23 @@ def test_planted_anomalies_rank_first(run):
     stars[*planted.T] += [0.6, -1.4, 1]
     Path("odd").write_text(log(range(30), stars))
     found = rows(run("predict m.npz odd --anomalies 3")[1])
-    assert [[int(row["1"].strip('="')), int(row["2"])] for row in found] == planted[
+    assert [[int(row["user"].strip('="')), int(row["film"])] for row in found] == planted[
         [1, 2, 0]
     ].tolist()
+
+
+def test_anomalies_in_a_log_of_events_are_totals(run):
+    counts = np.outer([10, 20, 30, 40], [1, 2, 3, 4])
+    counts[0, 2] = 90
+    Path("events").write_text(
+        "who,day\n"
+        + "".join(f"u{u},2024-01-0{d + 1}\n" * counts[u, d] for u, d in np.ndindex(4, 4))
+    )
+    run("cpd events --modes who,day:day --method apr -r 1 --backend numpy -o e.npz")
+    (found,) = rows(run("predict e.npz events --anomalies 1")[1])
+    assert [found[key] for key in ("who", "day:day", "total")] == ['="u0"', '="2024-01-03"', "90"]
+    by_row = LabelledModel.load("e.npz").surprise("events")
+    assert np.flatnonzero(by_row == by_row.max()).tolist() == list(range(30, 120))
 
 
 def test_top_and_fold_in(run):

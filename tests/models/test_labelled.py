@@ -50,6 +50,16 @@ def test_rows_are_found_by_label_however_they_come(m, tmp_path):
     np.testing.assert_allclose(np.sort(m.predict(new)), np.sort(expected))
 
 
+def test_a_model_of_a_table_without_a_header_never_guesses_at_named_columns():
+    x = jm.from_table(LOG, ["user=1", "film=2", "month=3:month"], 4, header=False)
+    m = LabelledModel(MODEL, x, method="als")
+    by_name = LOG.rename(columns={"when": "month"}).iloc[:, ::-1]
+    for table in by_name, LOG.set_axis(range(4), axis=1):
+        np.testing.assert_allclose(m.predict(table), DENSE.ravel())
+    with pytest.raises(ValueError, match="no column 'user'"):
+        m.predict(LOG.set_axis(list("abcd"), axis=1))
+
+
 def test_the_order_of_dates_is_remembered(m):
     row = {"user": ["ann"], "film": [2], "when": ["01/02/2024"]}
     assert m.predict(row) == pytest.approx([DENSE[1, 1, 1]])

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from jaxmttkrp._io.table.columns import Column
 from jaxmttkrp._io.table.labels import MISSING_LABEL, as_labels, read_labels
@@ -68,5 +67,4 @@ def _read(source: Any, wanted: set[str], code_page: str | None) -> dict[str, str
 
 
 def _text(column: Column) -> list[str]:
-    codes, keys, _ = read_labels(column)
-    return as_labels(keys).take(pa.array(codes, mask=codes < 0)).fill_null("").to_pylist()
+    return as_labels(read_labels(column).cells()).fill_null("").to_pylist()

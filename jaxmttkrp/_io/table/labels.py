@@ -25,6 +25,10 @@ class Coded(NamedTuple):
     keys: pa.Array
     ordered: bool = False  # whether the keys came in an order that is to be kept
 
+    def cells(self) -> pa.Array:
+        """Each row's key, or null."""
+        return self.keys.take(pa.array(self.codes, mask=self.codes < 0))
+
 
 def read_labels(column: Column) -> Coded:
     """The cells, with blank ones as missing. Keys may repeat, and need not be text."""

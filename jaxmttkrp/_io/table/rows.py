@@ -1,6 +1,7 @@
 """The rows of a table as labels and values, a batch at a time."""
 
 import dataclasses
+import re
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -53,7 +54,9 @@ def read_rows(
     if options.header is False:
         # Numbers stand for places. A model's modes have names too, which a header may give.
         spellings = [[spec.column for spec in specs if spec.column == spec.name] for specs in modes]
-        spellings = [[name for name in names if not name[:1].isdigit()] for names in spellings]
+        spellings = [
+            [name for name in names if not re.match(r"(.*=)? *\d", name)] for names in spellings
+        ]
     with open_table(source, Wanted(spellings), options) as table:
         yield RowReader(table, modes, value, options, all_columns)
 

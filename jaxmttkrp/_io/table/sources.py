@@ -49,7 +49,11 @@ def open_table(
 
 def _header(names: Sequence[Any], wanted: Wanted, options: ReadOptions) -> list[str]:
     header = [str(name) for name in names]
-    named = options.header is not False or wanted.are_all_in(header)
+    # Names that could have matched and do not are an error, or columns might be swapped unnoticed.
+    both_named = (
+        any(wanted.spellings) and all(wanted.spellings) and not all(map(str.isdigit, header))
+    )
+    named = options.header is not False or both_named
     return header if named else numbered(len(header))
 
 
