@@ -1,5 +1,6 @@
 """The table of back ends. Reading it imports none of them, and no JAX."""
 
+import functools
 import pkgutil
 from typing import TYPE_CHECKING
 
@@ -23,4 +24,7 @@ def backend_names() -> tuple[str, ...]:
 
 def backend_named(name: str) -> "Backend":
     """The back end that the table lists under this name."""
-    return pkgutil.resolve_name(BACKENDS[name])
+    return _imported(BACKENDS[name])
+
+
+_imported = functools.cache(pkgutil.resolve_name)

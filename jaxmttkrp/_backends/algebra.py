@@ -42,6 +42,15 @@ class Overshoot(NamedTuple):
     beta: Array
 
 
+def damping(rank: int, dtype: Any) -> float:
+    """Per unit of beta, the share of its diagonal by which an overshoot is tied to the old factor.
+
+    Components that diverge make the normal matrix singular to rounding. The least-norm solution
+    would then drop what the old factor had gained in that direction, where this one keeps it.
+    """
+    return 8 * rank * float(np.finfo(dtype).eps)
+
+
 def least_squares(
     rhs: Array,
     normal: Array,
@@ -58,9 +67,15 @@ def least_squares(
     end's own `solver` takes the place of `solve`.
     """
     xp: Any = rhs.__array_namespace__()
-    update = (solver or functools.partial(solve, xp))(rhs, normal, HEADROOM / unit)
-    if overshoot is not None:
-        update += overshoot.beta * (update - overshoot.columns * (weights * HEADROOM)[None, :])
+    solver = solver or functools.partial(solve, xp)
+    if overshoot is None:
+        update = solver(rhs, normal, HEADROOM / unit)
+    else:
+        old = overshoot.columns * (weights * HEADROOM)[None, :]
+        pull = xp.diagonal(normal) * (overshoot.beta * damping(len(normal), normal.dtype))
+        pulled = rhs * (HEADROOM / unit) + old * pull[None, :]
+        update = solver(pulled, normal + xp.diag(pull), xp.ones_like(unit))
+        update += overshoot.beta * (update - old)
     norms, columns, products = unit_columns_and_gram(xp, update)
     weights = norms / HEADROOM
     inner = total(rhs * (1 / unit) * columns * weights[None, :])

@@ -47,9 +47,9 @@ class Step(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Formula:
-    """An `EntryFunction` that is a pytree, so that the scalars it closed over can be operands.
+    """An elementwise function as a pytree, so that the scalars it closed over can be operands.
 
-    Its numbers are the value, the model, the `scalars`, and then the results of each step.
+    Its numbers are its arguments, the `scalars`, and then the results of each step.
     """
 
     scalars: list[Array]
@@ -57,16 +57,14 @@ class Formula:
     result: int | Constant = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, function: EntryFunction, dtype: np.dtype) -> "Formula":
+    def of(cls, function: Callable[..., Array], dtype: np.dtype, arity: int = 2) -> "Formula":
         """Trace a function, which must give one number for one entry."""
-        scalar = jax.ShapeDtypeStruct((), dtype)
-        traced = jax.make_jaxpr(lambda x, m: jax.numpy.asarray(function(x, m), dtype))(
-            scalar, scalar
-        )
+        scalars = [jax.ShapeDtypeStruct((), dtype)] * arity
+        traced = jax.make_jaxpr(lambda *args: jax.numpy.asarray(function(*args), dtype))(*scalars)
         if shape := traced.out_avals[0].shape:
             raise TypeError(f"a function of one entry must give one number, not shape {shape}")
         steps: list[Step] = []
-        count = 2 + len(traced.consts)
+        count = arity + len(traced.consts)
 
         def inline(jaxpr: Any, inputs: Sequence[int | Constant]) -> list[int | Constant]:
             nonlocal count
@@ -77,7 +75,7 @@ class Formula:
                     return places[atom]
                 return Constant.of(atom)
 
-            for equation in jaxpr.eqns:
+            for equation in _needed(jaxpr):
                 name, found = equation.primitive.name, [place(a) for a in equation.invars]
                 if name in _CALLS and not (called := equation.params[_CALLS[name]]).consts:
                     found = inline(called.jaxpr, found)
@@ -89,7 +87,7 @@ class Formula:
                 places.update(zip(equation.outvars, found, strict=True))
             return [place(atom) for atom in jaxpr.outvars]
 
-        (result,) = inline(traced.jaxpr, [*range(2, count), 0, 1])
+        (result,) = inline(traced.jaxpr, [*range(arity, count), *range(arity)])
         return cls(list(traced.consts), tuple(steps), result)
 
     def evaluate(
@@ -98,7 +96,7 @@ class Formula:
         constant: Callable[[np.generic], Number],
         apply: Callable[[Step, list[Number]], Sequence[Number]],
     ) -> Number:
-        """The result in any arithmetic, from the value, the model and the scalars."""
+        """The result in any arithmetic, from the arguments and the scalars."""
         numbers = list(inputs)
 
         def read(place: int | Constant) -> Number:
@@ -108,15 +106,25 @@ class Formula:
             numbers += apply(step, [read(place) for place in step.operands])
         return read(self.result)
 
-    def __call__(self, values: Array, model: Array) -> Array:
+    def __call__(self, *arrays: Array) -> Array:
         def bind(step: Step, operands: list[Any]) -> Sequence[Any]:
             params = step.primitive.get_bind_params(dict(step.params))
             results = step.primitive.bind(*alike(operands), **params)
             return results if step.primitive.multiple_results else [results]
 
-        def one(value: Array, model: Array) -> Array:
-            return self.evaluate([value, model, *self.scalars], np.asarray, bind)
+        def one(*args: Array) -> Array:
+            return self.evaluate([*args, *self.scalars], np.asarray, bind)
 
-        for _ in values.shape:
+        for _ in arrays[0].shape:
             one = jax.vmap(one)
-        return one(values, model)
+        return one(*arrays)
+
+
+def _needed(jaxpr: Any) -> list[Any]:
+    """The equations that the results depend on. A derivative leaves the function's own behind."""
+    wanted, kept = {id(atom) for atom in jaxpr.outvars}, []
+    for equation in reversed(jaxpr.eqns):
+        if any(id(atom) in wanted for atom in equation.outvars):
+            wanted.update(map(id, equation.invars))
+            kept.append(equation)
+    return kept[::-1]

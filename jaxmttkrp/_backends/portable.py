@@ -5,6 +5,8 @@ kernels cannot go.
 """
 
 import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +66,13 @@ def reweighted(core: Core, factors: Factors, mode: int, function: EntryFunction)
         return dataclasses.replace(part, values=jnp.where(padding, 0, values))
 
     return dataclasses.replace(one, parts=tuple(map(mapped, one.parts)))
+
+
+def map_columns(arrays: Sequence[Any], function: Callable[..., Any]) -> tuple[Any, Any]:
+    """See `Backend.map_columns`. It serves NumPy too."""
+    xp = arrays[0].__array_namespace__()
+    out = function(*(xp.broadcast_to(array, arrays[0].shape) for array in arrays))
+    return out, column_sums(out)
 
 
 def add_pieces(out: Array, pieces: Array, one: Pass) -> Array:

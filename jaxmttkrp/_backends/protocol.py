@@ -1,7 +1,7 @@
 """What a back end provides."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -106,6 +106,16 @@ class Backend(abc.ABC):
     def least_squares(self, costs: Costs, *args: Any) -> algebra.Solution:
         """The dense half of an ALS update, from the arguments of `algebra.least_squares`."""
         return algebra.least_squares(*args)
+
+    def normalised(self, factor: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """A factor as the first three fields of a `Solution`. `weights` guess at its norms."""
+        return algebra.unit_columns_and_gram(self.xp, factor)
+
+    def map_columns(
+        self, function: Callable[..., Array], arrays: Sequence[Array]
+    ) -> tuple[Array, Array]:
+        """An elementwise function of a matrix and of what broadcasts to it; its column sums."""
+        return portable.map_columns(arrays, function)
 
     def hals(self, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
         """The dense half of a non-negative update, as `hals.hals` defines it."""

@@ -154,6 +154,16 @@ def least_squares(
     return _backend(s).least_squares(s._core.costs, rhs, normal, weights, scale(s), overshoot)
 
 
+def normalised(s: Schedule, factor: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """`factor` as weights, columns of length near 1 and their Gram matrix; `weights` is a guess."""
+    return _backend(s).normalised(factor, weights)
+
+
+def map_columns(s: Schedule, function: Callable[..., Array], *arrays: Array) -> tuple[Array, Array]:
+    """An elementwise function of a matrix and of more matrices or rows, and its column sums."""
+    return _backend(s).map_columns(function, arrays)
+
+
 def hals(s: Schedule, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
     """A factor A ≥ 0 that is no worse than `guess` for `A @ normal = rhs`. See `hals.hals`."""
     return _backend(s).hals(guess, rhs, normal, passes)

@@ -14,10 +14,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmttkrp._backends import algebra, portable
-from jaxmttkrp._backends.formula import EntryFunction
+from jaxmttkrp._backends.formula import EntryFunction, Formula
 from jaxmttkrp._backends.hals import hals
 from jaxmttkrp._backends.llvm.costs import KernelCosts
 from jaxmttkrp._backends.llvm.layout import pack_tree
@@ -107,6 +108,22 @@ class Llvm(Backend):
         rhs, normal, weights, unit, _ = args
         like = algebra.Solution(weights, rhs, normal, unit)
         return _generated(_module("kernels").least_squares, algebra.least_squares, args, like)
+
+    def normalised(self, factor: Array, weights: Array) -> tuple[Array, Array, Array]:
+        # Solving with the identity wastes a product, but spares compiling another kernel.
+        identity, unit = jnp.eye(len(weights), dtype=factor.dtype), jnp.max(jnp.abs(weights))
+        unit = jnp.where(unit > 0, unit, 1)
+        found = self.least_squares(COSTS, factor, identity, weights / unit, unit, None)
+        return found.weights * unit, found.columns, found.gram
+
+    def map_columns(
+        self, function: Callable[..., Array], arrays: Sequence[Array]
+    ) -> tuple[Array, Array]:
+        first, formula = arrays[0], Formula.of(function, arrays[0].dtype, len(arrays))
+        like = first, jax.ShapeDtypeStruct(first.shape[1:], first.dtype)
+        return _generated(
+            _module("kernels").map_columns, portable.map_columns, (arrays, formula), like
+        )
 
     def hals(self, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
         fast, plain = (functools.partial(f, passes=passes) for f in (_module("kernels").hals, hals))

@@ -62,7 +62,7 @@ def is_compilable(formula: Formula, dtype: np.dtype) -> bool:
     return known and all(kind == dtype for kind in types)
 
 
-def compiled(formula: Formula) -> Callable[[Value, Value], Value]:
+def compiled(formula: Formula) -> Callable[..., Value]:
     """A formula whose scalars are buffers, as a function of numbers or of vectors."""
     scalars: list[Any] = [buffer[0] for buffer in formula.scalars]
 
@@ -73,4 +73,4 @@ def compiled(formula: Formula) -> Callable[[Value, Value], Value]:
     def number(value: np.generic) -> Value:
         return constant(value, type_of(value.dtype))
 
-    return lambda value, model: formula.evaluate([value, model, *scalars], number, apply)
+    return lambda *args: formula.evaluate([*args, *scalars], number, apply)

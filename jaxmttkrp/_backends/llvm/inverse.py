@@ -7,6 +7,7 @@ import numpy as np
 from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, column_tiles
 from jaxmttkrp._backends.llvm.language import (
     FLAG,
+    Number,
     Value,
     Variable,
     constant,
@@ -22,30 +23,35 @@ from jaxmttkrp._backends.llvm.language import (
 _MOST_JACOBI_SWEEPS = 30
 
 
-def inverse_root(root: Buffer, work: Buffer, normal: Buffer, scales: Buffer) -> Value:
+def inverse_root(
+    root: Buffer, work: Buffer, normal: Buffer, scales: Buffer, damping: Number
+) -> Value:
     """Make `root` a matrix W with WᵀW the pseudo-inverse of `normal`, scaled to a unit diagonal.
+
+    `damping` is added to that diagonal first.
 
     Both `root` and `work` have rows of whole vectors. The result says whether WᵀW is small enough
     to be formed, since the error of multiplying by it grows with the condition number.
     """
     rank, eps = normal.shape[0], float(np.finfo(root.dtype).eps)
-    _fill(work, normal, scales)
+    _fill(work, normal, scales, damping)
     _eliminate(root, work, rank)
     trace = _number(root)
     for i in loop(rank):
         trace += _dot(root, i, i)
     # No eigenvalue is below 1 / trace or above the rank, so otherwise none counts as zero.
     with when(~(trace * (4 * eps * rank) < 1)):
-        _fill(work, normal, scales)
+        _fill(work, normal, scales, damping)
         _by_eigenvectors(root, work, rank, eps)
     return trace < eps**-0.4
 
 
-def _fill(work: Buffer, normal: Buffer, scales: Buffer) -> None:
+def _fill(work: Buffer, normal: Buffer, scales: Buffer, damping: Number) -> None:
     work.clear()
     for i in loop(normal.shape[0]):
         for j in loop(normal.shape[0]):
             work[i, j] = normal[i, j] * scales[i] * scales[j]
+        work[i, i] += damping
 
 
 def _eliminate(root: Buffer, work: Buffer, rank: int) -> None:

@@ -1,7 +1,7 @@
 """The generated kernels as functions of JAX arrays."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,15 @@ from jax import Array, ShapeDtypeStruct, lax
 from jaxmttkrp._backends import algebra, portable
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.hals import hals as portable_hals
-from jaxmttkrp._backends.llvm import compiler, formulas, matmul, nonnegative, sparse, update
+from jaxmttkrp._backends.llvm import (
+    compiler,
+    elementwise,
+    formulas,
+    matmul,
+    nonnegative,
+    sparse,
+    update,
+)
 from jaxmttkrp._backends.llvm.calls import Sized, call
 from jaxmttkrp._backends.sums import column_sums
 from jaxmttkrp._schedule.layout import Core, Dense, Factors, Keys, Pass
@@ -81,11 +89,23 @@ def least_squares(
         scales=empty(width),
         offsets=empty(width),
         kept=empty(width),
+        pulled=empty(width),
         sums=empty(tasks, width + 1, width, dtype=np.float64, open_axes=1),
     )
     return call(
         update.least_squares, [solution, scratch], [Sized(normal, 0), weights, unit, beyond]
     )[0]
+
+
+def map_columns(arrays: Sequence[Array], formula: Formula) -> tuple[Array, Array]:
+    """See `Backend.map_columns`."""
+    (rows, rank), dtype = arrays[0].shape, arrays[0].dtype
+    if not formulas.is_compilable(formula, dtype):
+        return portable.map_columns(arrays, formula)
+    shapes = (rows, rank), (rank,), (-(-rows // elementwise.ROWS_PER_TASK), rank)
+    results = [ShapeDtypeStruct(shape, dtype) for shape in shapes]
+    out, sums, _ = call(elementwise.map_columns, results, [list(arrays), formula])
+    return out, sums
 
 
 def hals(guess: Array, rhs: Array, normal: Array, passes: int) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._backends.algebra import HEADROOM
+from jaxmttkrp._backends.algebra import HEADROOM, damping
 from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, Row, column_tiles
 from jaxmttkrp._backends.llvm.inverse import inverse_root
 from jaxmttkrp._backends.llvm.language import (
@@ -48,6 +48,7 @@ class Scratch(NamedTuple):
     scales: Buffer  # (width,): before that, it multiplies each column by its scale
     offsets: Buffer  # (width,): and adds its offset
     kept: Buffer  # (width,): afterwards, it adds the old factor's columns times these
+    pulled: Buffer  # (width,): and beforehand times these
     sums: Buffer  # (tasks, width + 1, width), float64: Gram matrices above inner products
 
 
@@ -68,10 +69,11 @@ def least_squares(
     rank, beta = factor.shape[1], beyond[1][0] if beyond else 0
     for r in loop(rank):
         weights[r] = minimum(maximum(abs(guesses[r]), 1 / HEADROOM), HEADROOM)
-    _prepare_stages(scratch, normal, weights, 1 + beta)
+    _prepare_stages(scratch, normal, weights, 1 + beta, pull := beta * damping(rank, factor.dtype))
     for r in loop(rank):
         scratch.scales[r], scratch.offsets[r] = 1 / unit[0], 0
         scratch.kept[r] = guesses[r] / weights[r] * -beta
+        scratch.pulled[r] = guesses[r] * normal[r, r] * pull
 
     passes, again = Variable(0), Variable(constant(1, FLAG))
     for _ in while_(lambda: again):
@@ -93,13 +95,15 @@ def least_squares(
             _prepare_rescaling(scratch, weights, gram, factor.shape[0], amplify=passes.equals(1))
 
 
-def _prepare_stages(scratch: Scratch, normal: Buffer, weights: Buffer, gain: Number) -> None:
+def _prepare_stages(
+    scratch: Scratch, normal: Buffer, weights: Buffer, gain: Number, pull: Number
+) -> None:
     """Split the inverse, over the weights, into two matrices; or one, where that is as exact."""
     root, work, stages, stage_count, scales, *_ = scratch
     rank = normal.shape[0]
     for r in loop(rank):
         scales[r] = select(normal[r, r] > 0, 1 / intrinsic("sqrt", normal[r, r]), 0)
-    benign = inverse_root(root, work, normal, scales)
+    benign = inverse_root(root, work, normal, scales, pull)
     stages.clear()
     for r in loop(rank):
         over_weight = gain / weights[r]
@@ -124,6 +128,7 @@ def _prepare_rescaling(
     """Make the next pass scale each column to length 1, and make a zero column constant."""
     scratch.stage_count[0] = 0
     scratch.kept.clear()
+    scratch.pulled.clear()
     for r in loop(gram.shape[0]):
         alive = gram[r, r] > float(np.finfo(gram.dtype).tiny)
         fallback = select(amplify, constant(1 / _AMPLIFIER, type_of(gram.dtype)), 0)
@@ -149,21 +154,28 @@ def _transform(factor: Buffer, scratch: Scratch, rhs: Buffer | None) -> None:
             source = factor if rhs is None else rhs.unless(last.equals(0), factor)
             for columns in column_tiles(rank, factor.dtype, 4):
                 scales, offsets = scratch.scales[columns], scratch.offsets[columns]
+                pulled = scratch.pulled[columns]
                 for i in loop(count):
-                    tiles[0, i, columns] = source[top + i, columns] * scales + offsets
+                    row = source[top + i, columns] * scales + offsets
+                    if rhs is not None:
+                        row = row + factor[top + i, columns] * pulled
+                    tiles[0, i, columns] = row
             ahead = functools.partial(
                 _prefetch, [factor] if rhs is None else [factor, rhs], top + tile_rows
             )
             for stage in loop(last):
                 _multiply(tiles, stage, count, scratch.stages, rank, ahead)
             for columns in column_tiles(rank, factor.dtype, 4):
-                kept = scratch.kept[columns]
+                kept, pulled = scratch.kept[columns], scratch.pulled[columns]
                 if len(columns.spans) == 1:  # its repeats are of the tile before, and are final
-                    kept = kept.without_repeats(columns)
+                    kept, pulled = kept.without_repeats(columns), pulled.without_repeats(columns)
                 for i in loop(count):
                     row = tiles[last, i, columns]
                     if rhs is not None:
-                        row = row + factor[top + i, columns] * kept
+                        old = factor[top + i, columns]
+                        # The inner product is with the right-hand side alone.
+                        tiles[0, i, columns] -= old * pulled
+                        row = row + old * kept
                         tiles[last, i, columns] = row
                     factor[top + i, columns] = row
             _add_products(sums, task, tiles, last, count, rank)

@@ -76,6 +76,7 @@ def every_kernel(s, factors):
     normal = factors[2].T @ factors[2] / 100 + np.eye(20, dtype=s.dtype)
     weights, columns, *_ = ops.least_squares(s, ops.mttkrp(s, factors, 1), normal, normal[0])
     clipped = ops.hals(s, abs(factors[0]), entrywise, normal, 1)
+    total += ops.map_columns(s, xp.multiply, factors[0], normal[0])[1].sum()
     return entrywise, total, columns * weights[None, :], clipped
 
 
@@ -109,7 +110,7 @@ def test_every_kernel_compiles_for_a_processor_and_runs_if_the_host_can(
 
     examples = {kernel.write.__name__: kernel for kernel in found}
     sparse = {"mttkrp", "entry_sums", "sample", "expand_keys"}
-    assert examples.keys() == sparse | {"multiply_dense", "least_squares", "hals"}
+    assert examples.keys() == sparse | {"multiply_dense", "least_squares", "hals", "map_columns"}
     for kernel in examples.values():
         machine, module = compiler.optimised(compiler.source(kernel, target), target)
         assert re.search(multiply, machine.emit_assembly(module))

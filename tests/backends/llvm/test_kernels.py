@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 import jaxmttkrp as jm
 from jaxmttkrp._backends import llvm
-from jaxmttkrp._backends.algebra import Overshoot
+from jaxmttkrp._backends.algebra import Overshoot, damping
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.hals import hals
 from jaxmttkrp._backends.llvm import compiler, formulas, kernels, sorting
@@ -204,7 +204,9 @@ def test_the_update_overshoots(rank):
     rhs, normal = normal_equations(70, rank, 50 * rank, np.float32)
     old, weights = (rng.standard_normal(n).astype(np.float32) for n in ((70, rank), rank))
     found = least_squares(s, rhs, normal, weights, Overshoot(old, np.float32(0.7)))
-    expected = 1.7 * np.linalg.solve(normal.astype(float), rhs.T).T - 0.7 * old * weights
+    pull = np.diag(normal) * 0.7 * damping(rank, np.float32)
+    tied = np.linalg.solve(normal + np.diag(pull).astype(float), (rhs + old * weights * pull).T).T
+    expected = 1.7 * tied - 0.7 * old * weights
     assert_close(np.asarray(found.columns) * np.asarray(found.weights), expected, 2e-4)
     assert_close(found.inner, np.sum(expected * rhs), 1e-4)
 
@@ -217,6 +219,16 @@ def test_non_negative_updates_are_those_of_the_host(rank, double):
         guess = abs(rhs[::-1]) / rank
         found = jax.jit(ops.hals, static_argnums=4)(s, guess, rhs, normal, 2)
         assert_close(found, hals(*(a.astype(float) for a in (guess, rhs, normal)), 2))
+
+
+@pytest.mark.parametrize(("name", "rank"), [("fused", 1), ("fused", 45), ("two-step", 3)])
+def test_a_map_of_columns_and_its_sums(name, rank):
+    s, rng = jm.build_schedule(UNIT, backend="llvm"), np.random.default_rng(0)
+    matrix, row = (rng.standard_normal(shape).astype(np.float32) for shape in ((700, rank), rank))
+    run = jax.jit(lambda c, *arrays: ops.map_columns(s, FUNCTIONS[name](jnp, c), *arrays))
+    out, sums = run(np.float32(0.5), matrix, row)
+    assert_close(out, expected := FUNCTIONS[name](np, 0.5)(matrix.astype(float), row))
+    assert_close(sums, expected.sum(axis=0))
 
 
 @pytest.mark.parametrize("modes", [(0, 1), (1, 0), (2,), (2, 1, 0)])

@@ -1,0 +1,34 @@
+"""An elementwise function of factors, and the sums of its columns, in one pass."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmttkrp._backends.formula import Formula
+from jaxmttkrp._backends.llvm import formulas
+from jaxmttkrp._backends.llvm.buffers import Buffer, Row, column_tiles
+from jaxmttkrp._backends.llvm.language import loop
+from jaxmttkrp._backends.llvm.threads import in_chunks
+
+# Short enough for a running sum.
+ROWS_PER_TASK = 256
+
+
+def map_columns(
+    out: Buffer, sums: Buffer, partial: Buffer, arrays: Sequence[Buffer], formula: Formula
+) -> None:
+    """The formula of matrices, and of vectors that have a number per column."""
+    for start, stop in in_chunks(lambda: out.shape[0], ROWS_PER_TASK):
+        function = formulas.compiled(formula)
+        for columns in column_tiles(out.shape[1], out.dtype, 2):
+            total = Row.zeros(columns, out.dtype)
+            for i in loop(start, stop):
+                first, *rest = (a[i, columns] if len(a.shape) == 2 else a[columns] for a in arrays)
+                out[i, columns] = row = first.map(function, *rest)
+                total += row
+            partial[start // ROWS_PER_TASK, columns] = total
+    for columns in column_tiles(out.shape[1], out.dtype, 2):
+        total = Row.zeros(columns, np.float64)
+        for task in loop(partial.shape[0]):
+            total += partial[task, columns].to(np.float64)
+        sums[columns] = total.to(out.dtype)
