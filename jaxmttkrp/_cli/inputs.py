@@ -6,13 +6,13 @@ import warnings
 from typing import Any
 
 from jaxmttkrp._cli.table_options import add_table_arguments, names_files, table_keywords
+from jaxmttkrp._interop import drop_empty_slices
 from jaxmttkrp._io.atomic import Opener, atomic_group, check_writable
 from jaxmttkrp._io.compression import format_suffix
 from jaxmttkrp._io.model_files import stem_path
 from jaxmttkrp._io.tensor_files import Loaded, compacted, output_format, read_tensor, write_tensor
 from jaxmttkrp._io.text.blocks import write_rows
 from jaxmttkrp._io.text.header import TABLE_ADVICE
-from jaxmttkrp._tensor.compact import drop_empty_slices
 
 _EXAMPLE = "example:flights"
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmttkrp._interop.arrays import refuse_torch_gradient, to_host
-from jaxmttkrp._tensor import compact
+from jaxmttkrp._tensor.compact import compact_tensor
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.libraries import is_instance, is_tracer
 
@@ -45,7 +45,10 @@ def drop_empty_slices(x: Any) -> tuple[SparseTensor, list[np.ndarray]]:
     >>> y.shape, old[0].tolist()
     ((2, 2), [7, 900])
     """
-    return compact.drop_empty_slices(as_tensor(x))
+    x = as_tensor(x)
+    y, old_indices = compact_tensor(x.coords, x.values, x.labels, x.mode_names)
+    y.origin = x.origin
+    return y, old_indices
 
 
 def _from_dense(x: Any) -> SparseTensor:

@@ -7,20 +7,13 @@ import numpy as np
 from jaxmttkrp._tensor.sparse import SparseTensor
 
 
-def drop_empty_slices(x: SparseTensor) -> tuple[SparseTensor, list[np.ndarray]]:
-    """`x` without its empty slices, and for each mode the old index of every slice that is left."""
-    y, old_indices = compact_tensor(x.coords, x.values, x.labels, x.mode_names)
-    y.origin = x.origin
-    return y, old_indices
-
-
 def compact_tensor(
     coords: np.ndarray,
     values: np.ndarray,
     labels: Sequence[np.ndarray | None],
     mode_names: Sequence[str] | None,
 ) -> tuple[SparseTensor, list[np.ndarray]]:
-    """The same from the parts of a tensor, whose indices may take all of 63 bits."""
+    """A tensor without empty slices, and each mode's old indices, which may take all of 63 bits."""
     renumbered = np.empty(coords.shape, np.int32, order="F")
     old_indices = []
     for mode, column in enumerate(coords.T):

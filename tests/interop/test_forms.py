@@ -13,8 +13,6 @@ import tensorly
 from jax.experimental.sparse import BCOO
 
 import jaxmttkrp as jm
-from jaxmttkrp._interop import drop_empty_slices
-from jaxmttkrp._models import LabelledModel
 from jaxmttkrp._solvers import METHODS
 
 _rng = np.random.default_rng(0)
@@ -45,7 +43,7 @@ MODELS = {
     "lists": lambda: [factor.tolist() for factor in FACTORS],
     "ktensor": lambda: pyttb.ktensor(FACTORS),
     "tensorly": lambda: tensorly.cp_tensor.CPTensor((None, FACTORS)),
-    "labelled": lambda: LabelledModel(MODEL, X, method="als"),
+    "labelled": lambda: jm.LabelledModel(MODEL, X, method="als"),
 }
 
 
@@ -65,8 +63,8 @@ CALLS = {
     "best_of": lambda x: jm.best_of(x, 1, 2, max_iters=1).score,
     "build_schedule": lambda x: jm.mttkrp(jm.build_schedule(x), FACTORS, 1),
     "core_consistency": lambda x, model: jm.core_consistency(x, model),
-    "drop_empty_slices": lambda x: drop_empty_slices(x)[0].values,
-    "LabelledModel": lambda x, model: LabelledModel(model, x, method="als").dispersion,
+    "drop_empty_slices": lambda x: jm.drop_empty_slices(x)[0].values,
+    "LabelledModel": lambda x, model: jm.LabelledModel(model, x, method="als").dispersion,
     "match_score": lambda model: jm.match_score(model, MODEL) + jm.match_score(MODEL, model),
     "mttkrp": lambda x: jm.mttkrp(x, FACTORS, 0),
     "plot_factors": lambda x, model: jm.plot_factors(model, x, components=[0]).axes[0].get_xlim(),

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 
 from jaxmttkrp import SparseTensor
-from jaxmttkrp._tensor.compact import drop_empty_slices
+from jaxmttkrp._interop import drop_empty_slices
 
 
 def test_old_indices_lead_back_and_long_modes_take_no_memory():

@@ -23,6 +23,9 @@ from jaxmttkrp._io.table.sources import open_table
 from jaxmttkrp._io.table.times import NO_TIME, check_timezone, read_times, time_notations
 from jaxmttkrp._util.threads import map_ahead, usable_cores
 
+# Each holds two batches in memory.
+_MOST_THREADS = 4
+
 
 class Rows(NamedTuple):
     """A batch, with what its cells mean."""
@@ -103,7 +106,7 @@ class RowReader:
     def __iter__(self) -> Iterator[Rows]:
         waiting: deque[_Parsed] = deque()
         batches = (b for b in self.table.batches(self._read) if len(b.cells[self._read[0]]))
-        for parsed in map_ahead(self._parse, batches, usable_cores()):
+        for parsed in map_ahead(self._parse, batches, min(usable_cores(), _MOST_THREADS)):
             for place, notation in self._notations.items():
                 notation.narrow(parsed.readings[place], self.table.column(parsed.batch, place))
             waiting.append(parsed)

@@ -20,7 +20,7 @@ from jaxmttkrp._io.table.options import ReadOptions
 from jaxmttkrp._io.table.workbook import WORKBOOK_MAGIC, open_workbook
 from jaxmttkrp._util.libraries import is_instance, require
 
-_CHUNK_BYTES = 1 << 23
+_CHUNK_BYTES = 1 << 24
 _PARQUET_ROWS = 1 << 19
 
 
