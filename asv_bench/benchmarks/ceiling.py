@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 import jaxmttkrp as jm
-from jaxmttkrp._backends.llvm.buffers import Buffer, Row, all_columns
+from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.calls import call
 from jaxmttkrp._backends.llvm.language import loop, minimum
+from jaxmttkrp._backends.llvm.rows import Row, all_columns
 from jaxmttkrp._backends.llvm.threads import in_chunks
 from jaxmttkrp._ops import rules
 from jaxmttkrp._schedule.layout import Dense
@@ -28,7 +29,7 @@ REPEATS = 4
 def _bare(sums: Buffer, indices: dict[int, Buffer], factors: dict[int, Buffer], ahead: int) -> None:
     first = next(iter(indices.values()))
     for start, stop in in_chunks(lambda: first.shape[0], _CHUNK):
-        columns = all_columns(sums)
+        columns = all_columns(sums.shape[1], sums.dtype)
         totals = {mode: Row.zeros(columns, sums.dtype) for mode in indices}
         for place in loop(start, stop):
             for mode, index in indices.items():

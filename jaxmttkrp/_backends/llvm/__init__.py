@@ -1,6 +1,6 @@
 """The `llvm` back end: CPU kernels that are generated for each order, rank and precision.
 
-From the bottom up: `language` and `buffers` write LLVM IR; `ffi`, `threads` and `compiler` make it
+From the bottom up: `language`, `rows` and `buffers` write LLVM IR; `ffi`, `threads` and `compiler` make it
 something that XLA calls; `sparse`, `matmul`, `update` and `nonnegative` are the kernels, and
 `kernels` wraps them for JAX.
 """

@@ -1,11 +1,8 @@
-"""Arrays in the generated code, and their rows as vectors that fill registers."""
+"""Arrays in the generated code."""
 
-import dataclasses
-import functools
 import math
-import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -18,195 +15,20 @@ from jaxmttkrp._backends.llvm.language import (
     VOID,
     Number,
     Value,
-    Variable,
     as_type,
     builder,
     call,
     constant,
-    loop,
     once,
     select,
-    shuffle,
     type_of,
     when,
 )
+from jaxmttkrp._backends.llvm.rows import Columns, Row
+from jaxmttkrp._backends.llvm.targets import target
 
 CACHE_LINE = 64
 _HUGE_PAGE, _MADV_HUGEPAGE = 2 << 20, 14
-
-
-@dataclasses.dataclass(frozen=True)
-class Target:
-    """A processor to write code for. `checked` code tests every read and write, for the tests."""
-
-    triple: str
-    cpu: str
-    features: str
-    vector_bytes: int
-    registers: int
-    checked: bool = False
-
-
-class Module(ir.Module):
-    """The code of one kernel. A checked one has a flag that a stray access raises."""
-
-    def __init__(self, target: Target) -> None:
-        super().__init__()
-        self.target = target
-        self._strayed = self._global("strayed", BYTE(0))
-
-    def text(self, text: str) -> Value:
-        """The address of a C string."""
-        data = bytearray(text.encode() + b"\0")
-        return self._global("text", ir.ArrayType(BYTE, len(data))(data))
-
-    def stray(self) -> None:
-        """Write what a checked kernel does in place of an access out of bounds."""
-        builder().store(BYTE(1), self._strayed.raw)
-        builder().ret_void()
-
-    def if_strayed(self) -> Iterator[None]:
-        """A block for `for _ in …` that runs once after a stray access. Unchecked code has none."""
-        if self.target.checked:
-            with when(Value(builder().load(self._strayed.raw)) > 0):
-                builder().store(BYTE(0), self._strayed.raw)
-                yield
-
-    def _global(self, name: str, first: ir.Constant) -> Value:
-        variable = ir.GlobalVariable(self, first.type, name)
-        variable.initializer, variable.linkage = first, "internal"
-        return Value(variable)
-
-
-def target() -> Target:
-    """What the present kernel is for."""
-    return builder().module.target
-
-
-class Columns(NamedTuple):
-    """Some adjacent columns of a matrix, as the vectors that cover them.
-
-    A last vector that would stick out starts earlier instead. It then repeats a few columns, which
-    does no harm to anything but a sum across them.
-
-    Attributes:
-        first: the column that `spans` count from.
-        spans: each vector's start, its width, and how many of its first lanes are repeats.
-    """
-
-    first: Number
-    spans: tuple[tuple[int, int, int], ...]
-
-    @property
-    def end(self) -> Number:
-        """The column after the last."""
-        start, width, _ = self.spans[-1]
-        return self.first + start + width
-
-
-def column_tiles(width: int, dtype: Any, most: int) -> Iterator[Columns]:
-    """A loop over the columns of a matrix, at most `most` vectors at a time."""
-    lanes = min(target().vector_bytes // np.dtype(dtype).itemsize, 1 << width.bit_length() - 1)
-    whole, rest = divmod(width, lanes * most)
-    full = tuple((i * lanes, lanes, 0) for i in range(most))
-    for tile in loop(whole) if whole > 1 else range(whole):
-        yield Columns(tile * (lanes * most), full)
-    if rest:
-        spans, ragged = full[: rest // lanes], rest % lanes
-        last = 1 << (ragged - 1).bit_length()
-        ending = ((rest - last, last, last - ragged),) if ragged else ()
-        yield Columns(width - rest, spans + ending)
-
-
-def all_columns(matrix: "Buffer") -> Columns:
-    """The one tile of a matrix's whole rows."""
-    (columns,) = column_tiles(matrix.shape[1], matrix.dtype, matrix.shape[1] + 1)
-    return columns
-
-
-class Row:
-    """The vectors that hold some `Columns` of one row. Arithmetic is elementwise."""
-
-    def __init__(self, vectors: Iterable[Any]) -> None:
-        self.vectors = list(vectors)
-
-    @classmethod
-    def zeros(cls, columns: Columns, dtype: Any) -> "Row":
-        """A row of variables, to add to with `+=`."""
-        return cls(Variable(0, ir.VectorType(type_of(dtype), n)) for _, n, _ in columns.spans)
-
-    def map(self, function: Callable[..., Value], *others: "Row | Number") -> "Row":
-        """`function` of each vector, with that of each other row or with a scalar."""
-        lists = [o.vectors if isinstance(o, Row) else [o] * len(self.vectors) for o in others]
-        return Row(map(function, self.vectors, *lists))
-
-    def __add__(self, other: "Row | Number") -> "Row":
-        return self.map(operator.add, other)
-
-    def __sub__(self, other: "Row | Number") -> "Row":
-        return self.map(operator.sub, other)
-
-    def __mul__(self, other: "Row | Number") -> "Row":
-        return self.map(operator.mul, other)
-
-    def __iadd__(self, other: "Row | Number") -> "Row":
-        return self.map(operator.iadd, other)
-
-    def to(self, dtype: Any) -> "Row":
-        """The row in another precision."""
-        return self.map(lambda vector: vector.to(dtype))
-
-    def without_repeats(self, columns: Columns) -> "Row":
-        """The row with zeros in its repeated lanes, as one side of `dot` must be."""
-
-        def cleared(vector: Value, span: tuple[int, int, int]) -> Value:
-            kept = [lane >= span[2] for lane in range(span[1])]
-            flags = Value(ir.Constant(ir.VectorType(language.FLAG, len(kept)), kept))
-            return select(flags, vector, 0) if span[2] else vector
-
-        return Row(map(cleared, self.vectors, columns.spans))
-
-    def dot(self, other: "Row") -> Value:
-        """The inner product."""
-        return language.lane(dots(self, [other]).vectors[0], 0)
-
-
-def dots(row: Row, others: Sequence[Row]) -> Row:
-    """A vector of the inner products of a row with each of 1, 2, 4 or 8 others."""
-
-    def halved(vector: Value) -> Value:
-        count = vector.type.count
-        return shuffle(vector, range(count // 2)) + shuffle(vector, range(count // 2, count))
-
-    def by_lane(other: Row) -> Value:
-        total, *rest = (row * other).vectors
-        for vector in rest:
-            while total.type.count > vector.type.count:
-                total = halved(total)
-            total = total + vector
-        while total.type.count > len(others):
-            total = halved(total)
-        return total
-
-    # Each round joins two vectors and adds neighbouring lanes, until a lane is a whole product.
-    sums = [by_lane(other) for other in others]
-    lanes = sums[0].type.count
-    while len(sums) > 1:
-        count, pairs = 2 * sums[0].type.count, zip(sums[::2], sums[1::2], strict=True)
-        if lanes == 1:
-            sums = [shuffle(a, range(count), b) for a, b in pairs]
-        else:
-            sums = [
-                shuffle(a, range(0, count, 2), b) + shuffle(a, range(1, count, 2), b)
-                for a, b in pairs
-            ]
-            lanes //= 2
-    return Row(sums)
-
-
-def product(rows: Iterable[Row]) -> Row:
-    """The elementwise product."""
-    return functools.reduce(operator.mul, rows)
 
 
 class Buffer:

@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import binding
 
 from jaxmttkrp._backends.llvm import ffi, threads
-from jaxmttkrp._backends.llvm.buffers import Buffer, Module, Target
+from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.language import (
     INT,
     NULL,
@@ -24,6 +24,7 @@ from jaxmttkrp._backends.llvm.language import (
     function,
     when,
 )
+from jaxmttkrp._backends.llvm.targets import Module, Target, describe
 
 _HANDLER = "handler"
 _C_FUNCTIONS = ("malloc", "free", "sched_yield", "memset", "memcpy", "madvise")
@@ -49,14 +50,6 @@ class Kernel(NamedTuple):
     results: tuple[Operand, ...]
     arguments: tuple[Operand, ...]
     options: tuple[tuple[str, Any], ...]
-
-
-def describe(triple: str, cpu: str, features: str) -> Target:
-    """A processor, from LLVM's names for it and for its features."""
-    has = set(features.split(","))
-    vector_bytes = 64 if "+avx512f" in has else 32 if "+avx" in has else 16
-    registers = 16 if triple.startswith("x86") and vector_bytes < 64 else 32
-    return Target(triple, cpu, features, vector_bytes, registers)
 
 
 @functools.cache

@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.llvm import formulas
-from jaxmttkrp._backends.llvm.buffers import Buffer, Row, column_tiles
+from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.language import loop
+from jaxmttkrp._backends.llvm.rows import Row, column_tiles
 from jaxmttkrp._backends.llvm.threads import in_chunks
 
 # Short enough for a running sum.

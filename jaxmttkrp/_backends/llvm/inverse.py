@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, column_tiles
+from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.language import (
     FLAG,
     Number,
@@ -19,6 +19,7 @@ from jaxmttkrp._backends.llvm.language import (
     when,
     while_,
 )
+from jaxmttkrp._backends.llvm.rows import Columns, column_tiles
 
 _MOST_JACOBI_SWEEPS = 30
 

@@ -10,8 +10,10 @@ import numpy as np
 
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.llvm import formulas
-from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, Row, column_tiles, target
+from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.language import Value, loop, minimum, select, when
+from jaxmttkrp._backends.llvm.rows import Columns, Row, column_tiles
+from jaxmttkrp._backends.llvm.targets import target
 from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
 from jaxmttkrp._schedule.packing import PIECE
 

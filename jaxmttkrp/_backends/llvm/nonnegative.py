@@ -1,7 +1,8 @@
 """Passes of hierarchical ALS over a non-negative factor, a tile of rows at a time."""
 
-from jaxmttkrp._backends.llvm.buffers import Buffer, Row, column_tiles
+from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.language import loop, minimum, select
+from jaxmttkrp._backends.llvm.rows import Row, column_tiles
 from jaxmttkrp._backends.llvm.threads import in_chunks
 
 _ROWS_PER_TASK = 256

@@ -10,16 +10,7 @@ import numpy as np
 
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.llvm import formulas
-from jaxmttkrp._backends.llvm.buffers import (
-    Buffer,
-    Columns,
-    Row,
-    all_columns,
-    column_tiles,
-    dots,
-    product,
-    target,
-)
+from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.language import (
     Value,
     Variable,
@@ -31,6 +22,8 @@ from jaxmttkrp._backends.llvm.language import (
     when,
 )
 from jaxmttkrp._backends.llvm.layout import Fibers, Loose
+from jaxmttkrp._backends.llvm.rows import Columns, Row, all_columns, column_tiles, dots, product
+from jaxmttkrp._backends.llvm.targets import target
 from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
 from jaxmttkrp._schedule.layout import Pass
 
@@ -86,7 +79,10 @@ def entry_sums(
     """Each task's sum of `formula(value, model)` over a pass."""
     loose, fibers = _parts(one)
     for task in in_parallel(loose.tasks.shape[0]):
-        columns, total = all_columns(factors[0]), Variable(0, type_of(np.float64))
+        columns, total = (
+            all_columns(factors[0].shape[1], factors[0].dtype),
+            Variable(0, type_of(np.float64)),
+        )
         reader = _Reader(factors, columns, far, formulas.compiled(formula))
 
         def add_run(part: Loose | Fibers, ptr: Buffer, run: Value, head: Row) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmttkrp._backends.algebra import HEADROOM, damping
-from jaxmttkrp._backends.llvm.buffers import Buffer, Columns, Row, column_tiles
+from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.inverse import inverse_root
 from jaxmttkrp._backends.llvm.language import (
     FLAG,
@@ -29,6 +29,7 @@ from jaxmttkrp._backends.llvm.language import (
     while_,
 )
 from jaxmttkrp._backends.llvm.matmul import add_outer, tile_shape
+from jaxmttkrp._backends.llvm.rows import Columns, Row, column_tiles
 from jaxmttkrp._backends.llvm.threads import in_parallel
 
 # Above this rank a tile of rows would not fit on the stack.

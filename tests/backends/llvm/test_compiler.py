@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from jaxmttkrp._backends.llvm import compiler, ffi
+from jaxmttkrp._backends.llvm import compiler, ffi, targets
 from jaxmttkrp._backends.llvm.language import INT, INT32, POINTER
 from jaxmttkrp._ops import ops
 from tests.backends.llvm.support import laid_out
@@ -85,7 +85,7 @@ def test_every_kernel_compiles_for_a_processor_and_runs_if_the_host_can(
     name, monkeypatch, quick_compiler
 ):
     (triple, cpu, features), multiply = TARGETS[name]
-    target, host = compiler.describe(triple, cpu, features), compiler.host()
+    target, host = targets.describe(triple, cpu, features), compiler.host()
     runs = triple == host.triple and set(features.split(",")) <= set(host.features.split(","))
     cases, found = [laid_out(layout) for layout in ("dense", "hybrid")], []
     real = compiler.handler_name

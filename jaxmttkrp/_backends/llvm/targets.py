@@ -1,0 +1,69 @@
+"""The processor that code is written for, and the module that holds that code."""
+
+import dataclasses
+from collections.abc import Iterator
+
+from llvmlite import ir
+
+from jaxmttkrp._backends.llvm.language import (
+    BYTE,
+    Value,
+    builder,
+    when,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """A processor to write code for. `checked` code tests every read and write, for the tests."""
+
+    triple: str
+    cpu: str
+    features: str
+    vector_bytes: int
+    registers: int
+    checked: bool = False
+
+
+def describe(triple: str, cpu: str, features: str) -> Target:
+    """A processor, from LLVM's names for it and for its features."""
+    has = set(features.split(","))
+    vector_bytes = 64 if "+avx512f" in has else 32 if "+avx" in has else 16
+    registers = 16 if triple.startswith("x86") and vector_bytes < 64 else 32
+    return Target(triple, cpu, features, vector_bytes, registers)
+
+
+class Module(ir.Module):
+    """The code of one kernel. A checked one has a flag that a stray access raises."""
+
+    def __init__(self, target: Target) -> None:
+        super().__init__()
+        self.target = target
+        self._strayed = self._global("strayed", BYTE(0))
+
+    def text(self, text: str) -> Value:
+        """The address of a C string."""
+        data = bytearray(text.encode() + b"\0")
+        return self._global("text", ir.ArrayType(BYTE, len(data))(data))
+
+    def stray(self) -> None:
+        """Write what a checked kernel does in place of an access out of bounds."""
+        builder().store(BYTE(1), self._strayed.raw)
+        builder().ret_void()
+
+    def if_strayed(self) -> Iterator[None]:
+        """A block for `for _ in …` that runs once after a stray access. Unchecked code has none."""
+        if self.target.checked:
+            with when(Value(builder().load(self._strayed.raw)) > 0):
+                builder().store(BYTE(0), self._strayed.raw)
+                yield
+
+    def _global(self, name: str, first: ir.Constant) -> Value:
+        variable = ir.GlobalVariable(self, first.type, name)
+        variable.initializer, variable.linkage = first, "internal"
+        return Value(variable)
+
+
+def target() -> Target:
+    """What the present kernel is for."""
+    return builder().module.target
