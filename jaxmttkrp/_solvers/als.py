@@ -50,7 +50,7 @@ class CPResult(NamedTuple):
 class Options(SharedOptions):
     """The options of `cp_als`."""
 
-    reg: Array = 0.0
+    reg: Array | float = 0.0
     nonnegative: tuple[int, ...] = static(())
     l1: dict[int, Array] | None = None
     accelerate: bool = static(False)
@@ -190,7 +190,7 @@ def _constrained(
     if l1 is None:
         update = nonnegative.update(s, old, target, normal)
     else:
-        passes = nonnegative.passes(*old.shape, s.nnz)
+        passes = nonnegative.passes(s, old)
         update = lasso.update(xp, old, target, normal, l1, positive, passes)
     if beta is not None:
         # Zeros stay, and no entry overshoots through zero.

@@ -125,7 +125,7 @@ def _by_name(state: State) -> dict[str, np.ndarray]:
 def _names(state: State) -> State:
     model = CPModel("weights", [f"factor{mode}" for mode in range(len(state.model.factors))])
     scores = {name: f"score_{name}" for name in state.scores}
-    return State(model, scores, "converged", {name: f"extra_{name}" for name in state.extra})
+    return State._make((model, scores, "converged", {k: f"extra_{k}" for k in state.extra}))
 
 
 def _sweeps(past: History) -> int:

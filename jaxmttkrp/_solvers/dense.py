@@ -35,7 +35,7 @@ def hadamard(matrices: Iterable[Array]) -> Array:
     return functools.reduce(operator.mul, matrices)
 
 
-def unit_columns(xp: Any, factor: Array, fallback: Array) -> tuple[Array, Array]:
+def unit_columns(xp: Any, factor: Array, fallback: Array | float) -> tuple[Array, Array]:
     """The columns' norms, and the columns scaled to 1. A zero column becomes `fallback`'s."""
     squares = column_sums(factor * factor)
     alive = squares > xp.finfo(factor.dtype).tiny

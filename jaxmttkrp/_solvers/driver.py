@@ -127,8 +127,8 @@ def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> 
             raise KeyboardInterrupt
         model, cosines = loop.answer(state)
         past = {name: np.array(values, s.dtype) for name, values in watcher.past.items()}
-        ends = past, np.asarray(watcher.sweeps, np.int32)
-        past, count = ends if loop.on_host else jax.device_put(ends)
+        record = past, np.asarray(watcher.sweeps, np.int32)
+        past, count = record if loop.on_host else jax.device_put(record)
         result = method.result(model, state, past, count, state.converged)
         if interrupted:
             raise Interrupted(result)

@@ -28,7 +28,7 @@ def checked_amounts(s: Schedule, l1: Amounts) -> dict[int, Array]:
     given: dict[int, Any]
     if isinstance(l1, Mapping):
         given = {driver.modes(s, "l1", [mode])[0]: value for mode, value in l1.items()}
-    elif isinstance(l1, list | tuple) or getattr(l1, "ndim", 0):
+    elif isinstance(l1, list | tuple) or getattr(l1, "ndim", 0) > 0:
         if len(given := dict(enumerate(l1))) != order:  # type: ignore[arg-type]
             raise ValueError(f"l1 must be one number or one per mode, {order}, not {len(given)}")
     else:

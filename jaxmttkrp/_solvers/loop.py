@@ -54,8 +54,8 @@ class Loop:
         else:
             model, grams = state.model, self.method.grams(state)
         # On the host this small algebra needs no compiling.
-        small = map(np.asarray, jax.block_until_ready((model.weights, grams)))
-        weights, moves, cosines = _arrangement(np, *small, sort=self.sort)
+        weights, grams = map(np.asarray, jax.block_until_ready((model.weights, grams)))
+        weights, moves, cosines = _arrangement(np, weights, grams, self.sort)
         return jax.block_until_ready(self._program(_answer)(model.factors, weights, moves)), cosines
 
     def traced(self, state: State, max_iters: int) -> Any:
@@ -65,7 +65,7 @@ class Loop:
         state, past, count = _advance(method, max_iters, self.s, state, self.options, limit)
 
         def ending(_: Schedule, model: CPModel, grams: Array, past: Any, count: Array) -> Any:
-            weights, moves, _cosines = _arrangement(jnp, model.weights, grams, sort=self.sort)
+            weights, moves, _cosines = _arrangement(jnp, model.weights, grams, self.sort)
             # A history repeats its last score to the end.
             sweeps = jnp.minimum(jnp.arange(max_iters, dtype=jnp.int32), count - 1)
             return _answer(model.factors, weights, moves), {k: v[sweeps] for k, v in past.items()}
@@ -92,7 +92,7 @@ class Loop:
             place = next((place for place in places if len(place.device_set) == 1), None)
             state = jax.tree.map(lambda leaf: leaf.update(sharding=place), begin.out_info)
             weights, moves = np.zeros(rank, s.dtype), np.zeros((rank, rank), s.dtype)
-            endings = [(_answer, (state.model.factors, weights, [moves] * len(s.shape)))]
+            endings: list[Any] = [(_answer, (state.model.factors, weights, [moves] * len(s.shape)))]
             if method.grams is None:
                 endings.append((_model_and_grams, (method, s, state)))
             jobs += [pool.submit(self._program(f).lower(*args).compile) for f, args in endings]

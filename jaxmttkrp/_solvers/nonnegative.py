@@ -10,13 +10,14 @@ _MOST_PASSES = 5
 
 def update(s: Schedule, guess: Array, rhs: Array, normal: Array) -> Array:
     """A factor A ≥ 0 that is no worse than `guess` for `A @ normal = rhs`."""
-    return ops.hals(s, guess, rhs, normal, passes(*guess.shape, s.nnz))
+    return ops.hals(s, guess, rhs, normal, passes(s, guess))
 
 
-def passes(rows: int, rank: int, nnz: int) -> int:
+def passes(s: Schedule, factor: Array) -> int:
     """As many as cost a fraction of the MTTKRP, which they all reuse.
 
     It depends on the tensor alone, so that every schedule gives the same result.
     """
-    affordable = (nnz + 4_000_000) // (rank * (rows * rank + 10_000))
+    rows, rank = factor.shape
+    affordable = (s.nnz + 4_000_000) // (rank * (rows * rank + 10_000))
     return min(max(affordable, 1), _MOST_PASSES)

@@ -116,8 +116,8 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
         factors.append(columns)
     total = ops.entry_sum(s, factors, lambda counts, _: counts)
     model = CPModel(_distributions(xp, weights[:, None])[1][:, 0] * total, factors)
-    extra = {"momentum": _MOMENTUM, "floor": _FIRST_FLOOR}
-    extra = {name: xp.asarray(value, dtype=s.dtype) for name, value in extra.items()}
+    first = {"momentum": _MOMENTUM, "floor": _FIRST_FLOOR}
+    extra = {name: xp.asarray(value, dtype=s.dtype) for name, value in first.items()}
     extra["window"] = stopping.empty_window(xp, s.dtype)
     return State(model, {"log_likelihood": _log_likelihood(s, model)}, xp.asarray(False), extra)
 

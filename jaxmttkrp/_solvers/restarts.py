@@ -32,7 +32,7 @@ def best_of(
     The best has the highest fit or log-likelihood, or the least validation error if there is one.
     With a `checkpoint`, each start after the first adds `.2`, `.3`, … to that file's name.
     """
-    best = None
+    best: Any = None
     try:
         for result in each_start(x, rank, starts, solver, key, options):
             best = _better(best, result)

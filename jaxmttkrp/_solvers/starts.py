@@ -101,6 +101,7 @@ def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
     """The nearest model of a lower rank that a few runs of ALS find, from the factors alone."""
     xp, order = ops.namespace(s), len(s.shape)
     size = xp.maximum(xp.max(model.weights), xp.finfo(s.dtype).tiny)
+    one = xp.ones_like(size)
 
     def sweep(_: Any, current: CPModel) -> CPModel:
         factors = list(current.factors)
@@ -108,7 +109,9 @@ def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
             others = [m for m in range(order) if m != mode]
             overlap = dense.hadamard(sums.matmul(model.factors[m].T, factors[m]) for m in others)
             rhs = sums.matmul(factor * (model.weights / size)[None, :], overlap)
-            update = dense.solve(xp, rhs, dense.hadamard(sums.gram(factors[m]) for m in others), 1)
+            update = dense.solve(
+                xp, rhs, dense.hadamard(sums.gram(factors[m]) for m in others), one
+            )
             norms, factors[mode] = dense.unit_columns(xp, update, factors[mode])
         return CPModel(norms, factors)
 

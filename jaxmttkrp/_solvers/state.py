@@ -23,7 +23,7 @@ class SharedOptions:
     A checkpoint from before an option existed counts as having that field's default.
     """
 
-    tol: Array = 0.0
+    tol: Any = 0.0
     fixed_modes: tuple[int, ...] = static(())
 
     def free_modes(self, s: Schedule) -> list[int]:

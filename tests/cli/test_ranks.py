@@ -61,7 +61,7 @@ def test_it_points_to_the_planted_rank(ranks):
     ids=["signed", "exact", "too few", "nonnegative", "counts", "held-out counts"],
 )
 def test_it_recommends_the_planted_rank_with_the_reason(ranks, dense, flags, reason):
-    last = ranks(dense, f"{flags} --starts 2")[1].splitlines()[-1]
+    last = ranks(dense, f"{flags} --starts 3")[1].splitlines()[-1]
     assert last.startswith("Recommended: rank 3, because")
     assert reason in last
 
