@@ -6,13 +6,16 @@ Least squares here defaults to --init svd --accelerate -i 200, so that poor star
 """
 
 import argparse
+import itertools
 import json
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 from jaxmttkrp._cli import inputs, runtime, solving
 from jaxmttkrp._models import plot_ranks, save_figure
-from jaxmttkrp._models.ranks import Trial, is_least_squares, judge, recommend
+from jaxmttkrp._models.ranks import Trial, is_least_squares, judge, recommend, with_pruned_starts
+from jaxmttkrp._tensor.model import CPModel
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,8 +54,7 @@ def run(args: argparse.Namespace) -> None:
             titles["core_consistency"] = "core consistency"
         _show(args, list(titles.values()))
         trials, rows = [], []
-        for rank in args.ranks:
-            results = problem.ranked(rank, args.starts)
+        for results in _each_rank(args, problem):
             error = None if held_out is None else problem.held_out_error(results[0])
             trials.append(trial := judge(x, likelihood, results, error))
             rows.append(row := _row(trial))
@@ -63,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         columns = {key: [row[key] for row in rows] for key in titles}
         curves = columns["score"], columns["stability"], columns.get("core_consistency")
-        save_figure(plot_ranks(args.ranks, *curves, name, chosen), args.plot)
+        save_figure(plot_ranks(columns["rank"], *curves, name, chosen), args.plot)
     if args.json:
         for row in rows:
             marked = row["rank"] == chosen
@@ -71,6 +73,17 @@ def run(args: argparse.Namespace) -> None:
         print(json.dumps(rows))
     else:
         print(f"Recommended: rank {chosen}, because {reason}")
+
+
+def _each_rank(args: argparse.Namespace, problem: solving.Problem) -> Iterator[list[Any]]:
+    """The results of each rank in turn, the best first. Each waits for the next higher rank's."""
+
+    def solve(start: CPModel) -> Any:
+        return problem.ranked(start.rank, 1, init=start)[0]
+
+    runs = (problem.ranked(rank, args.starts) for rank in sorted(args.ranks))
+    for results, higher in itertools.pairwise(itertools.chain(runs, [[]])):
+        yield with_pruned_starts(results, higher, solve)
 
 
 def _row(trial: Trial) -> dict[str, Any]:

@@ -58,14 +58,14 @@ class Problem(NamedTuple):
             raise Interrupted(jax.device_get(stop.result)) from None
         return jax.device_get(result)
 
-    def ranked(self, rank: int, starts: int) -> list[Any]:
+    def ranked(self, rank: int, starts: int, **given: Any) -> list[Any]:
         """Each thorough start's result, on the host, with the best first."""
         import jax
 
         from jaxmttkrp._solvers.restarts import each_start, merit
 
         solver = self.listing.solver()
-        options = {**self.listing.thorough, **self.options}
+        options = {**self.listing.thorough, **self.options, **given}
         runs = each_start(self.schedule, rank, starts, solver, self.seed, options)
         return sorted(map(jax.device_get, runs), key=merit, reverse=True)
 

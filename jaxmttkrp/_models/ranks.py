@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,12 @@ from jaxmttkrp._models.compare import core_consistency, core_fits, match_score
 from jaxmttkrp._solvers import listing_for
 from jaxmttkrp._solvers.degeneracy import cancellation
 from jaxmttkrp._solvers.likelihoods import Likelihood
+from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.sparse import SparseTensor
 
 # Two starts have found the same components from this match score up.
 _SAME = 0.95
+_EXACT = 3e-4
 # A component fitted to pure noise gains about (Σ √length)² in deviance for a matrix, and less at a
 # higher order: that bounds the squared spectral norm of Gaussian noise. This allows for its spread.
 _NOISE_MARGIN = 1.1
@@ -39,6 +41,36 @@ class Trial(NamedTuple):
     closest: float
     core_consistency: float | None
     cancels: bool
+
+
+def with_pruned_starts(
+    results: Sequence[Any], higher: Sequence[Any], solve: Callable[[CPModel], Any]
+) -> list[Any]:
+    """A rank's results, the best first, with any that a higher rank's best two lead to.
+
+    Every start at the right rank may miss a component that a spare one lets a run find. The higher
+    rank would then seem to be needed. A pruned start counts only if it finds something new.
+    """
+    from jaxmttkrp._solvers.restarts import merit
+
+    best, found = results[0], []
+    for source in higher[:2]:
+        result = solve(_pruned(source.model, best.model.rank))
+        if merit(result) <= merit(best) or match_score(result, best) >= _SAME:
+            break
+        found.append(result)
+    return sorted([*found, *results], key=merit, reverse=True)
+
+
+def _pruned(model: CPModel, rank: int) -> CPModel:
+    """The model without the components that the others can best stand in for."""
+    weights, factors = model
+    cosines = np.prod([factor.T @ factor for factor in factors], axis=0, dtype=np.float64)
+    kept = np.arange(model.rank)
+    while len(kept) > rank:
+        inverse = np.linalg.inv(cosines[np.ix_(kept, kept)] + 1e-4 * np.eye(len(kept)))
+        kept = np.delete(kept, np.argmin(np.abs(weights[kept]) / np.sqrt(np.diag(inverse))))
+    return CPModel(weights[kept], [factor[:, kept] for factor in factors])
 
 
 def is_least_squares(score: str, likelihood: Likelihood) -> bool:
@@ -87,8 +119,8 @@ def recommend(
         if score == "log_likelihood":
             gain = 2 * (higher.score - lower.score)
         elif score == "fit":
-            # A squared error within rounding of zero says only that the fit is exact.
-            least = 64 * float(np.finfo(dtype).eps)
+            # An error that rounding or stopping short may leave says only that the fit is exact.
+            least = max(64 * float(np.finfo(dtype).eps), _EXACT**2)
             before, after = (max((1 - trial.score) ** 2, least) for trial in (lower, higher))
             freedom = entries - higher.rank * (sum(lengths) - x.ndim + 1)
             gain = (before / after - 1) * max(freedom, 1)

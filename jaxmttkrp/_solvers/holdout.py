@@ -8,6 +8,10 @@ import numpy as np
 from jaxmttkrp._solvers.likelihoods import Likelihood
 from jaxmttkrp._tensor.sparse import SparseTensor
 
+# The likeliest model has rates of zero, and one event there would outweigh all the others. So rates
+# are judged with this share of the mean rate mixed in.
+_SMOOTHING = 0.01
+
 
 class Holdout(NamedTuple):
     """A tensor in two parts.
@@ -42,6 +46,8 @@ class Holdout(NamedTuple):
         model_values = np.broadcast_to(np.asarray(model_values, np.float64), values.shape)
         if not _by_events(self.likelihood):
             return _root_mean_square(values - self.likelihood.prediction(model_values))
+        model_values = model_values + _SMOOTHING * (self.mean - model_values)
+        model_total += _SMOOTHING * (self.mean * math.prod(self.aside.shape) - model_total)
         odds = self.share / (1 - self.share)
         at_zeros = 2 * odds * (model_total - model_values.sum())
         at_events = self.likelihood.deviance(values, odds * model_values).sum()

@@ -61,7 +61,7 @@ def test_it_points_to_the_planted_rank(ranks):
     ids=["signed", "exact", "too few", "nonnegative", "counts", "held-out counts"],
 )
 def test_it_recommends_the_planted_rank_with_the_reason(ranks, dense, flags, reason):
-    last = ranks(dense, f"{flags} --starts 3")[1].splitlines()[-1]
+    last = ranks(dense, f"{flags} --starts 2")[1].splitlines()[-1]
     assert last.startswith("Recommended: rank 3, because")
     assert reason in last
 
@@ -88,7 +88,7 @@ def test_counts_are_held_out_event_by_event():
 
     rates = dense_model(*jm.cp_apr(jm.build_schedule(kept, backend="numpy"), 2, max_iters=3).model)
     error = held.error(rates[tuple(held.aside.coords.T)], rates.sum())
-    assert error == pytest.approx(deviance(rates / 3))
+    assert error == pytest.approx(deviance((0.99 * rates + 0.01 * to_dense(kept).mean()) / 3))
     assert held.error_of_mean() == pytest.approx(deviance(to_dense(kept).mean() / 3))
 
 

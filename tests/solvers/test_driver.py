@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -195,3 +197,19 @@ def test_a_run_too_large_for_memory_is_refused(solver):
     raw = jm.SparseTensor([[5, 10**9, 7], [10**9, 3, 10**9]], [1, 2])
     with pytest.raises(ValueError, match=r"needs about [\d,.]+ GiB.*drop_empty_slices"):
         solver(raw, 512)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_an_allocation_that_fails_raises_and_does_not_hang():
+    code = """
+import resource, jax, psutil, jaxmttkrp as jm
+from jaxmttkrp._solvers import driver
+driver.check_fits = lambda *_: None
+s = jm.build_schedule(jm.SparseTensor([[0, 0], [10**8, 1]], [1, 2]))
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + (8 << 30),) * 2)
+try:
+    jm.cp_als(s, 64, max_iters=1)
+except jax.errors.JaxRuntimeError as error:
+    print(error)
+"""
+    assert "memory" in subprocess.check_output([sys.executable, "-c", code], text=True, timeout=600)
