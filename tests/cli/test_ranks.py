@@ -32,8 +32,8 @@ def noisy(rank, noise, signed=True):
     return dense + noise * np.random.default_rng(0).normal(size=dense.shape)
 
 
-def counts(rank):
-    return np.random.default_rng(0).poisson(300 * planted((10, 9, 8), rank, signed=False)[1])
+def counts(rank, exposure=300):
+    return np.random.default_rng(0).poisson(exposure * planted((10, 9, 8), rank, signed=False)[1])
 
 
 def test_it_points_to_the_planted_rank(ranks):
@@ -56,7 +56,7 @@ def test_it_points_to_the_planted_rank(ranks):
         (noisy(3, 0.3), "-r 2-3", "try higher"),
         (noisy(3, 0.002, signed=False), "-r 2-4 --nonnegative", "from noise"),
         (counts(3), "-r 2-4 --method apr -i 12", "from noise"),
-        (counts(3), "-r 2-4 --method apr -i 12 --holdout 0.3", "held-out"),
+        (counts(3, 3000), "-r 2-4 --method apr -i 12 --holdout 0.3", "held-out"),
     ],
     ids=["signed", "exact", "too few", "nonnegative", "counts", "held-out counts"],
 )
