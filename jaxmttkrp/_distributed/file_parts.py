@@ -17,7 +17,7 @@ from jaxmttkrp._io.raw_entries import (
     resolve_base,
     zero_based,
 )
-from jaxmttkrp._io.tensor_files import check_lengths, read_entries
+from jaxmttkrp._io.tensor_files import Loaded, check_lengths, read_entries, shown_bases
 from jaxmttkrp._io.text.header import EmptyFileError
 from jaxmttkrp._io.text.maps import MapPaths, read_maps
 from jaxmttkrp._tensor.sparse import SparseTensor
@@ -41,6 +41,13 @@ def load_part(
         path: one file, of which each process reads a range. A name with `{}` means a file for each
             process instead, and the process's index takes that place.
     """
+    return read_part(path, index_base, shape, maps).tensor
+
+
+def read_part(
+    path: StrPath, index_base: IndexBase, shape: Sequence[int] | None, maps: MapPaths | None
+) -> Loaded:
+    """`load_part`, with a record of how the file counts."""
     processes = Processes(jax.devices())
     with processes.together():
         name = os.fspath(path)
@@ -65,7 +72,8 @@ def load_part(
             labels = [old if new is None else new for old, new in zip(labels, mapped, strict=True)]
         lengths = tuple(np.max(processes.share(lengths), axis=0).tolist())
         check_lengths(lengths)
-        return make_part(coords, entries.values, lengths, labels, header.mode_names)
+        part = make_part(coords, entries.values, lengths, labels, header.mode_names)
+        return Loaded(part, lengths, part.nnz, bases=shown_bases(header, bases))
 
 
 def _own_range(name: str, processes: Processes) -> RawEntries:

@@ -157,7 +157,7 @@ def read_tensor(
     if maps is not None:
         mapped, lengths = read_maps(maps, lengths, may_grow=shape is None and header.shape is None)
         labels = [old if new is None else new for old, new in zip(labels, mapped, strict=True)]
-    firsts = [1] * header.order if header.format in ("bin", "npz") else bases
+    firsts = shown_bases(header, bases)
     try:
         if drop_empty:
             x, kept = compact_tensor(coords, values, labels, header.mode_names)
@@ -188,6 +188,11 @@ def _warn_if_like_a_table(header: Header, values: np.ndarray) -> None:
     else:
         return
     warnings.warn(f"{header.path} is read as a tensor, with {last}; {TABLE_ADVICE}", stacklevel=4)
+
+
+def shown_bases(header: Header, bases: Sequence[int]) -> Sequence[int]:
+    """Where a user counts each mode's indices from: as a text file does, or else from 1."""
+    return [1] * header.order if header.format in ("bin", "npz") else bases
 
 
 def compacted(

@@ -12,6 +12,7 @@ import pytest
 
 from jaxmttkrp import load_model
 from jaxmttkrp._cli import main
+from jaxmttkrp._distributed.file_parts import read_part
 from jaxmttkrp._models import LabelledModel
 
 FIT = "--method complete -r 2 --backend numpy --no-header --modes user=1,film=2 --value 3"
@@ -117,6 +118,7 @@ def test_a_tensor_file_s_model_answers_in_that_file_s_numbering(run, base):
     Path("some.tns").write_text("".join(entries[3:]))
     found = [float(row["prediction"]) for row in rows(run("predict x.npz some.tns")[1])]
     assert found == pytest.approx([6, 6, 9], rel=1e-4)
+    assert list(read_part("x.tns", None, None, None).bases) == [base, base]
 
 
 @pytest.mark.filterwarnings("default")
