@@ -94,6 +94,7 @@ def parse_rest_of_time(text: str) -> RestOfTime | None:
     return RestOfTime(int(minute), half_day, offset)
 
 
+@functools.lru_cache(1 << 15)
 def _days_of_words(year: str, month: str, day: str) -> int | None:
     month = str(_MONTH_NUMBERS.get(month, month))
     if not re.fullmatch(r"(\d\d){1,2} \d\d? \d\d?", f"{year} {month} {day}"):

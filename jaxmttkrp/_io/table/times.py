@@ -216,7 +216,7 @@ def _read_spelled(
         seconds[zoned] = _on_clock(seconds[zoned] - 60 * offset[zoned].astype(np.int64), zone)
         return Reading(_reading(seconds, known, None).values, np.flatnonzero(known & ~fits))
 
-    days = [tuple(date.days[order] for date in dates) for order in range(len(DATE_ORDERS))]
+    days = list(zip(*(date.days for date in dates), strict=True)) or [()]
     distinct = {option: read(option) for option in set(days)}
     if len(distinct) == 1:
         return dict.fromkeys(_NOTATIONS, distinct[days[0]])
