@@ -83,7 +83,9 @@ def _each_rank(args: argparse.Namespace, problem: solving.Problem) -> Iterator[l
 
     runs = (problem.ranked(rank, args.starts) for rank in sorted(args.ranks))
     for results, higher in itertools.pairwise(itertools.chain(runs, [[]])):
-        yield with_pruned_starts(results, higher, solve)
+        yield with_pruned_starts(
+            problem.listing.likelihood(problem.settings), results, higher, solve
+        )
 
 
 def _row(trial: Trial) -> dict[str, Any]:

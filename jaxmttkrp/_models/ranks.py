@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._models.compare import core_consistency, core_fits, match_score
+from jaxmttkrp._models.compare import component_sums, core_consistency, core_fits, match_score
 from jaxmttkrp._solvers import listing_for
 from jaxmttkrp._solvers.degeneracy import cancellation
 from jaxmttkrp._solvers.likelihoods import Likelihood
@@ -44,7 +44,10 @@ class Trial(NamedTuple):
 
 
 def with_pruned_starts(
-    results: Sequence[Any], higher: Sequence[Any], solve: Callable[[CPModel], Any]
+    likelihood: Likelihood,
+    results: Sequence[Any],
+    higher: Sequence[Any],
+    solve: Callable[[CPModel], Any],
 ) -> list[Any]:
     """A rank's results, the best first, with any that a higher rank's best two lead to.
 
@@ -53,24 +56,25 @@ def with_pruned_starts(
     """
     from jaxmttkrp._solvers.restarts import merit
 
-    best, found = results[0], []
-    for source in higher[:2]:
-        result = solve(_pruned(source.model, best.model.rank))
-        if merit(result) <= merit(best) or match_score(result, best) >= _SAME:
-            break
-        found.append(result)
+    best = results[0]
+    tried = (solve(_pruned(likelihood, source.model, best.model.rank)) for source in higher[:2])
+    found = [new for new in tried if merit(new) > merit(best) and match_score(new, best) < _SAME]
     return sorted([*found, *results], key=merit, reverse=True)
 
 
-def _pruned(model: CPModel, rank: int) -> CPModel:
+def _pruned(likelihood: Likelihood, model: CPModel, rank: int) -> CPModel:
     """The model without the components that the others can best stand in for."""
-    weights, factors = model
-    cosines = np.prod([factor.T @ factor for factor in factors], axis=0, dtype=np.float64)
+    sizes, columns = np.abs(model.weights), model.factors
+    if likelihood.of_counts:
+        # Square roots even out the noise of counts, so a faint component counts as it should.
+        sizes = np.sqrt(np.abs(component_sums(model)))
+        columns = [np.sqrt(np.abs(f) / np.abs(f).sum(axis=0)) for f in columns]
+    cosines = np.prod([factor.T @ factor for factor in columns], axis=0, dtype=np.float64)
     kept = np.arange(model.rank)
     while len(kept) > rank:
         inverse = np.linalg.inv(cosines[np.ix_(kept, kept)] + 1e-4 * np.eye(len(kept)))
-        kept = np.delete(kept, np.argmin(np.abs(weights[kept]) / np.sqrt(np.diag(inverse))))
-    return CPModel(weights[kept], [factor[:, kept] for factor in factors])
+        kept = np.delete(kept, np.argmin(sizes[kept] / np.sqrt(np.diag(inverse))))
+    return CPModel(model.weights[kept], [factor[:, kept] for factor in model.factors])
 
 
 def is_least_squares(score: str, likelihood: Likelihood) -> bool:

@@ -54,7 +54,7 @@ class Loop:
         else:
             model, grams = state.model, self.method.grams(state)
         # On the host this small algebra needs no compiling.
-        weights, grams = map(np.asarray, jax.block_until_ready((model.weights, grams)))
+        weights, grams = jax.device_get(jax.block_until_ready((model.weights, grams)))
         weights, moves, cosines = _arrangement(np, weights, grams, self.sort)
         return jax.block_until_ready(self._program(_answer)(model.factors, weights, moves)), cosines
 

@@ -33,6 +33,7 @@ def noisy(rank, noise, signed=True):
 
 
 def counts(rank, exposure=300):
+    """At rank 3 most starts split the heaviest component, and miss the faintest."""
     return np.random.default_rng(0).poisson(exposure * planted((10, 9, 8), rank, signed=False)[1])
 
 
