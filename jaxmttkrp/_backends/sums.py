@@ -50,7 +50,7 @@ def column_sums(matrix: Array) -> Array:
 
 def row_sums(terms: Array) -> Array:
     """The sum over the last axis, in a form that XLA fuses with what makes the terms."""
-    return workarounds.fused_row_sums(terms)
+    return workarounds.fused_row_sums(jnp.asarray(terms))
 
 
 def total(matrix: Array) -> Array:

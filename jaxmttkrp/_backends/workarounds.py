@@ -1,15 +1,20 @@
 """What XLA's CPU compiler needs to turn a loop over the rank into vector instructions.
 
-Nothing here changes a result. `vector_bytes` is 0 for a device that needs no such help.
+They change a result by rounding at most, and none reaches another device's program. Each says what
+it gained: the CPU time of the `xla` back end without it over that with it, interleaved on one core
+with AVX2. Equal programs differed by up to a tenth, and one that gains no more than that should go.
 """
 
 import math
 import os
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxmttkrp._schedule.layout import Factors
 
 # LLVM unrolls a loop into scalar code if that takes fewer instructions than about this.
 _UNROLLED = 400
@@ -22,7 +27,8 @@ _WIDTH_OPTION = "xla_cpu_prefer_vector_width"
 def widest_vectors() -> dict[str, int]:
     """Options for an outermost `jit` that let it use AVX-512, where XLA would stop at 256 bits.
 
-    There are none if the user has chosen a width, or if this XLA does not know the option.
+    There are none if the user has chosen a width, or if this XLA does not know the option. JAX 0.10.2
+    does. The gain is not measured, as that takes a core with AVX-512.
     """
     if _WIDTH_OPTION in os.environ.get("XLA_FLAGS", ""):
         return {}
@@ -35,7 +41,11 @@ def widest_vectors() -> dict[str, int]:
 
 
 def fused_row_sums(terms: Array) -> Array:
-    """The sum over the last axis."""
+    """The sum over the last axis, in a form that XLA does not know for a sum.
+
+    It would hand a plain one to a library, and store the terms for that. On JAX 0.10.2 an entrywise
+    pass gains 1.9 on flights-tail at rank 16, and 1.8 on fb15k-237 at rank 32.
+    """
 
     def disguised(terms: Array) -> Array:
         zero, last = np.zeros((), terms.dtype), terms.ndim - 1
@@ -44,13 +54,36 @@ def fused_row_sums(terms: Array) -> Array:
     return lax.platform_dependent(terms, cpu=disguised, default=lambda terms: terms.sum(axis=-1))
 
 
+def in_whole_vectors(
+    kernel: Callable[[Factors], Array], factors: Factors, rank: int, width: int
+) -> Array:
+    """`kernel` of factors padded from `rank` to `width`, as XLA leaves a ragged loop partly scalar.
+
+    On JAX 0.10.2 an ALS sweep gains 2.6 on fb15k-237 at rank 13.
+    """
+    if width == rank:
+        return kernel(factors)
+    padding = ((0, 0), (0, width - rank))
+    # The barriers keep the padding and the cut out of the kernel's loops.
+    wide = lax.optimization_barrier([None if f is None else jnp.pad(f, padding) for f in factors])
+    return lax.optimization_barrier(kernel(wide))[:, :rank]
+
+
 def unshared_zero(factor: Array) -> Array:
-    """A zero that is no constant, of which XLA would fill one array and copy it for each mode."""
+    """A zero that is no constant, of which XLA would fill one array and copy it for each mode.
+
+    On JAX 0.10.2 an ALS sweep at rank 32 gains 1.10 on fb15k-237 and 1.13 on wn18rr, whose long
+    modes have one length. At rank 16 it gains nothing.
+    """
     return (factor[0, 0] < -jnp.inf).astype(factor.dtype)
 
 
 def ballasted(terms: list[Array], factor: Array, gathers: int, vector_bytes: int) -> list[Array]:
-    """The terms of a loop, after enough subtractions of zero to keep LLVM from unrolling it."""
+    """The terms of a loop, after enough subtractions of zero to keep LLVM from unrolling it.
+
+    On JAX 0.10.2 an ALS sweep at rank 8 gains 2.3 on flights-tail and 1.4 on fb15k-237, but takes
+    twice as long on wn18rr. From rank 16 on it gains under a tenth.
+    """
     rank, lanes = factor.shape[1], vector_bytes // factor.dtype.itemsize
     chain = math.ceil((_UNROLLED / rank - _PER_GATHER * gathers) / len(terms))
     if not lanes or rank % lanes or not 0 < chain <= _LONGEST_CHAIN * rank // lanes:

@@ -39,7 +39,7 @@ def check_solvers(backends: Sequence[str]) -> list[dict[str, Any]]:
         return {"error": error, "ok": error <= _SOLVER_ROUNDING}
 
     print("\nSolvers against the host")
-    cases = {method: (method, {}) for method in METHODS}
+    cases: dict[str, Any] = {method: (method, {}) for method in METHODS}
     cases["non-negative als"] = ("als", {"nonnegative": True})
     return [
         _attempt(functools.partial(compare, backend, *case), backend=backend, solver=name)

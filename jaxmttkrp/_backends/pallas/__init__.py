@@ -121,7 +121,7 @@ class Pallas(Backend):
     def _solve(self, rhs: Array, normal: Array, scale: Array) -> Array:
         from jaxmttkrp._backends.pallas.dense import inverse_root
 
-        def fast(rhs: Array, normal: Array, scale: Array) -> Array:
+        def fast(rhs: jax.Array, normal: jax.Array, scale: jax.Array) -> Array:
             # Two products, since the error of one with the inverse grows with the condition number.
             root = inverse_root(normal, self.interpret)
             return sums.matmul(sums.matmul(rhs, root.T * scale), root)

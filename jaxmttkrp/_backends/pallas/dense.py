@@ -11,6 +11,7 @@ from jax.experimental import pallas as pl
 
 from jaxmttkrp._backends.pallas.launching import iota, launch, load_rows, shaped, store_rows
 
+_PER_THREAD = 4  # one 128-bit load in float32
 _HALS_ELEMENTS = 512  # in a program's rows of the factor
 
 
@@ -53,7 +54,9 @@ def inverse_root(normal: Array, interpret: bool) -> Array:
         store_rows(out, index, index, index < rank, root + spoiled)
 
     shape = shaped(normal, rank, rank)
-    return launch(kernel, "inverse_root", width**2, out_shape=shape, interpret=interpret)(normal)
+    return launch(
+        kernel, "inverse_root", width**2 // _PER_THREAD, out_shape=shape, interpret=interpret
+    )(normal)
 
 
 def hals(guess: Array, rhs: Array, normal: Array, passes: int, interpret: bool) -> Array:
@@ -79,7 +82,7 @@ def hals(guess: Array, rhs: Array, normal: Array, passes: int, interpret: bool) 
     return launch(
         kernel,
         "hals",
-        height * width,
+        height * width // _PER_THREAD,
         out_shape=shaped(guess, length, rank),
         grid=(pl.cdiv(length, height),),
         interpret=interpret,

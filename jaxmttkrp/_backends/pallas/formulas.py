@@ -1,6 +1,7 @@
 """Which functions of an entry Triton can compile, and their value inside a kernel."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +33,7 @@ def fits_triton(formula: Formula) -> bool:
 def evaluate(formula: Formula, scalars: Sequence[Array], values: Array, model: Array) -> Array:
     """The formula of vectors of values and of the model, with these numbers as its scalars."""
 
-    def spread(number: Array | np.generic) -> Array:
+    def spread(number: Any) -> Array:
         return jnp.full(values.shape, number)
 
     return formula.evaluate([values, model, *map(spread, scalars)], spread, _apply)

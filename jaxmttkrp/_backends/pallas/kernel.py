@@ -19,19 +19,12 @@ from jax.experimental import pallas as pl
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.pallas import formulas
 from jaxmttkrp._backends.pallas.lanes import LANES, Lanes
-from jaxmttkrp._backends.pallas.launching import (
-    WARP,
-    iota,
-    launch,
-    load,
-    load_rows,
-    shaped,
-    store_rows,
-)
+from jaxmttkrp._backends.pallas.launching import iota, launch, load, load_rows, shaped, store_rows
 from jaxmttkrp._schedule.layout import Factors, Pass
 
-_WIDEST_TILE = 128
+_CACHE_LINE = 128
 _PIECES_SIDE_BY_SIDE = 32
+_Operands = tuple[Lanes, Factors, Formula | None]
 
 
 def mttkrp(
@@ -41,10 +34,10 @@ def mttkrp(
     (part,), pieces = one.parts, len(one.piece_bundles)
     rank, dtype = factors[mode - 1].shape[1], part.values.dtype
     # The model's value at a nonzero takes all components at once.
-    width = _tile_width(rank) if formula is None else pl.next_power_of_2(rank)
+    width = _tile_width(factors[mode - 1]) if formula is None else pl.next_power_of_2(rank)
 
     def kernel(_: Any, operands: Any, out: Any, *piece_sums: Any) -> None:
-        block = _Block(*operands, mode, pl.program_id(1) * width + iota(width))
+        block = _Block(operands, mode, pl.program_id(1) * width + iota(width))
         sums, target = block.sums(), load(block.part.targets, block.number)
         solo, first = target < 0, iota(LANES) == 0
         sums = lax.cond(solo, lambda: sums, lambda: jnp.broadcast_to(sums.sum(axis=0), sums.shape))
@@ -59,13 +52,13 @@ def mttkrp(
     out, *piece_sums = launch(
         kernel,
         "mttkrp_blocks",
-        LANES * width,
+        _threads(LANES * width, factors[mode - 1]),
         out_shape=[shaped(part.values, n, rank) for n in (length, pieces) if n],
         grid=(len(part.rows), pl.cdiv(rank, width)),
         input_output_aliases={} if zeros is None else {0: 0},
         interpret=interpret,
     )(zeros, _operands(part, factors, formula))
-    return _add_pieces(out, *piece_sums, part, interpret) if pieces else out
+    return _add_pieces(out, piece_sums[0], part, interpret) if pieces else out
 
 
 def block_totals(part: Lanes, factors: Factors, formula: Formula, interpret: bool) -> Array:
@@ -73,26 +66,34 @@ def block_totals(part: Lanes, factors: Factors, formula: Formula, interpret: boo
     width = pl.next_power_of_2(factors[0].shape[1])
 
     def kernel(operands: Any, out: Any) -> None:
-        block = _Block(*operands, 0, iota(width))
+        block = _Block(operands, 0, iota(width))
         total = block.sums(of_weights=True).sum(axis=0, keepdims=True)
         store_rows(out, jnp.full(1, block.number), iota(1), jnp.full(1, True), total)
 
     return launch(
         kernel,
         "entry_sum_blocks",
-        LANES * width,
+        _threads(LANES * width, factors[0]),
         out_shape=shaped(part.values, len(part.rows), 1),
         grid=(len(part.rows),),
         interpret=interpret,
     )(_operands(part, factors, formula))
 
 
-def _tile_width(rank: int) -> int:
-    """Triton's arrays have power-of-two sizes. This one wastes less than a warp's columns."""
-    return math.gcd(rank + -rank % min(pl.next_power_of_2(rank), WARP), _WIDEST_TILE)
+def _tile_width(matrix: Array) -> int:
+    """The columns that a program takes: a cache line at most, and for Triton a power of two."""
+    return min(pl.next_power_of_2(matrix.shape[1]), _CACHE_LINE // matrix.dtype.itemsize)
 
 
-def _operands(part: Lanes, factors: Factors, formula: Formula | None) -> Any:
+def _threads(elements: int, matrix: Array) -> int:
+    """A thread for every two loads, which are of 16 bytes where the matrix's rows are aligned.
+
+    A tile then takes one warp. That needs no barrier, and `ptxas` gains no occupancy by spilling.
+    """
+    return elements // (2 * math.gcd(matrix.shape[1], 16 // matrix.dtype.itemsize))
+
+
+def _operands(part: Lanes, factors: Factors, formula: Formula | None) -> _Operands:
     """What `_Block` reads, and no more, since the interpreter cannot take an empty array."""
     unread: dict[str, Any] = {"split_rows": None, "piece_ptr": None}
     if formula is None:
@@ -105,15 +106,13 @@ def _operands(part: Lanes, factors: Factors, formula: Formula | None) -> Any:
 class _Block:
     """This program's block. `part`, `factors` and the formula's scalars are refs."""
 
-    def __init__(
-        self, part: Lanes, factors: Factors, formula: Formula | None, mode: int, columns: Array
-    ) -> None:
-        self.part, self.factors, self.formula, self.columns = part, factors, formula, columns
+    def __init__(self, operands: _Operands, mode: int, columns: Array) -> None:
+        (self.part, self.factors, self.formula), self.columns = operands, columns
         self.number = pl.program_id(0)
-        if formula is not None:
-            self.scalars = [load(scalar, iota(1)) for scalar in formula.scalars]
+        if self.formula is not None:
+            self.scalars = [load(scalar, iota(1)) for scalar in self.formula.scalars]
             rows = self.rows()
-            self.slice_rows = load_rows(factors[mode], rows, columns, rows >= 0)
+            self.slice_rows = load_rows(self.factors[mode], rows, columns, rows >= 0)
 
     def rows(self) -> Array:
         """Each lane's output row. It is read where it is used, which spares the loops registers."""
@@ -176,7 +175,7 @@ class _Block:
 def _add_pieces(out: Array, piece_sums: Array, part: Lanes, interpret: bool) -> Array:
     """`out` with the sum of each split slice's pieces in its row."""
     rank, size = out.shape[1], _PIECES_SIDE_BY_SIDE
-    width = min(_tile_width(rank), WARP)
+    width = _tile_width(out)
 
     def kernel(_: Any, piece_sums: Any, split_rows: Any, piece_ptr: Any, out: Any) -> None:
         number, columns = pl.program_id(0), pl.program_id(1) * width + iota(width)
@@ -196,7 +195,7 @@ def _add_pieces(out: Array, piece_sums: Array, part: Lanes, interpret: bool) -> 
     return launch(
         kernel,
         "mttkrp_pieces",
-        size * width // 2,
+        _threads(size * width, out),
         out_shape=shaped(out, *out.shape),
         grid=(len(part.split_rows), pl.cdiv(rank, width)),
         input_output_aliases={0: 0},

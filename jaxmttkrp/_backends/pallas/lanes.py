@@ -61,7 +61,8 @@ class Lanes:
     def work(self) -> Work:
         """The counts of an MTTKRP, from NumPy arrays with fixed values."""
         live, pieces = ~is_padding(self.values), int(self.piece_ptr[-1])
-        nonzeros, segments = int(live.sum()), int(live[pointers(self.round_steps)[:-1]].sum())
+        heads = pointers(np.asarray(self.round_steps))[:-1]
+        nonzeros, segments = int(live.sum()), int(live[heads].sum())
         stores = np.where(self.targets < 0, (self.rows >= 0).sum(axis=1), 1).sum()
         reads = nonzeros + segments * len(self.shared) + pieces
         return Work(len(self.rows), live.size, nonzeros, reads, int(stores) + len(self.split_rows))

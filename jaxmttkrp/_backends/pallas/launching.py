@@ -9,14 +9,13 @@ from jax import Array
 from jax.experimental import pallas as pl
 from jax.experimental.pallas import triton as plt
 
-WARP = 32
-_PER_THREAD = 4  # one 128-bit load in float32
+_WARP = 32
 _MOST_WARPS = 16
 
 
-def launch(kernel: Callable[..., None], name: str, size: int, **options: Any) -> Callable[..., Any]:
-    """A `pallas_call` of a kernel whose arrays have `size` elements."""
-    warps = min(max(size // (WARP * _PER_THREAD), 1), _MOST_WARPS)
+def launch(kernel: Callable[..., None], name: str, threads: int, **options: Any) -> Any:
+    """A `pallas_call` whose programs have about this many threads."""
+    warps = min(max(threads // _WARP, 1), _MOST_WARPS)
     settings = plt.CompilerParams(num_warps=warps, num_stages=1)
     return pl.pallas_call(kernel, compiler_params=settings, name=name, **options)
 

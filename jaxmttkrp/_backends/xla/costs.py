@@ -65,7 +65,7 @@ class Profile(Costs):
         return keys * (2 * self.far_gather + self.segment + sum(map(self.row, lengths)))
 
     def padded_rank(self, rank: int, itemsize: int, gathers: int, rows: int) -> int:
-        """The rank to compute at: whole vectors, since XLA leaves a ragged loop partly scalar.
+        """The rank to compute at: whole vectors, for `workarounds.in_whole_vectors`.
 
         That does not pay with fewer gathers than rows to pad, or if one vector is mostly padding.
         """

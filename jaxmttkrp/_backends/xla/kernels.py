@@ -16,7 +16,7 @@ from jaxmttkrp._backends.gathers import (
     take_column,
 )
 from jaxmttkrp._backends.portable import add_pieces
-from jaxmttkrp._backends.workarounds import ballasted, unshared_zero
+from jaxmttkrp._backends.workarounds import ballasted, in_whole_vectors, unshared_zero
 from jaxmttkrp._backends.xla.costs import Profile
 from jaxmttkrp._backends.xla.runs import Segments
 from jaxmttkrp._schedule.layout import Factors, Pass
@@ -27,13 +27,11 @@ def mttkrp(one: Pass, factors: Factors, shape: Sequence[int], mode: int, costs: 
     rank, itemsize = factors[mode - 1].shape[1], factors[mode - 1].dtype.itemsize
     gathers = sum(index.size for part in one.parts for index in part.own.values())
     width = costs.padded_rank(rank, itemsize, gathers, sum(shape))
-    if width == rank:
+
+    def kernel(factors: Factors) -> Array:
         return _sum_parts(one, factors, shape[mode], factors[mode - 1], costs)
-    padding = ((0, 0), (0, width - rank))
-    # The barriers keep the padding and the cut out of the kernels' loops.
-    wide = lax.optimization_barrier([None if f is None else jnp.pad(f, padding) for f in factors])
-    out = _sum_parts(one, wide, shape[mode], wide[mode - 1], costs)
-    return lax.optimization_barrier(out)[:, :rank]
+
+    return in_whole_vectors(kernel, factors, rank, width)
 
 
 def _sum_parts(one: Pass, factors: Factors, length: int, like: Array, costs: Profile) -> Array:

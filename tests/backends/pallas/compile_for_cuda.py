@@ -32,7 +32,6 @@ from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._ops import ops
 from jaxmttkrp._solvers import METHODS
-from jaxmttkrp._solvers.loop import Loop
 from jaxmttkrp._tensor.entries import Entries
 from tests.support import random_tensor
 
@@ -43,6 +42,7 @@ KERNEL_CASES = [
     (9, 3, 32, "float32", 512),
     (8, 5, 64, "float64", None),
     (9, 4, 13, "float64", 512),
+    (8, 3, 128, "float32", 512),
     (8, 2, 1, "float32", 512),
     (9, 4, 200, "float32", None),
 ]
@@ -197,18 +197,18 @@ class _CaughtError(Exception):
     pass
 
 
-def sweep_of(method, s, rank, **keywords):
-    """A solver's step and its arguments' shapes, caught on their way into the driver's loop."""
+def sweep_of(name, s, rank, **keywords):
+    """A solver's step, and the shapes of the arguments that the driver gives it."""
 
-    def catch(loop, state, *_):
-        shapes = jax.eval_shape(lambda: (loop.s, state, loop.options))
-        caught.extend([loop.method.step, *shapes])
+    def catch(*args):
+        shapes.extend(jax.eval_shape(lambda: args))
         raise _CaughtError
 
-    caught = []
-    with mock.patch.object(Loop, "whole", catch), contextlib.suppress(_CaughtError):
-        jax.eval_shape(lambda s: METHODS[method].solver()(s, rank, **keywords), s)
-    return caught
+    shapes, solver, method = [], METHODS[name].solver(), METHODS[name].method()
+    patch = mock.patch(f"{solver.__module__}.METHOD", method._replace(step=catch))
+    with patch, contextlib.suppress(_CaughtError):
+        jax.eval_shape(lambda s: solver(s, rank, **keywords), s)
+    return method.step, *shapes
 
 
 def report_sweep(backend, method, keywords):

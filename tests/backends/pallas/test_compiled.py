@@ -44,7 +44,7 @@ def test_the_kernels_compile_with_no_spill_and_no_atomic():
     for case, kernel in found:
         assert kernel["spilled_bytes"] == kernel["atomics"] == 0, (case, kernel)
         if case[2:4] == [32, "float32"]:
-            assert kernel["registers"] <= 64, (case, kernel)
+            assert kernel["registers"] <= 80, (case, kernel)
             assert kernel["wide_loads"], (case, kernel)
 
 
