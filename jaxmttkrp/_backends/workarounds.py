@@ -2,7 +2,7 @@
 
 They change a result by rounding at most, and none reaches another device's program. Each says what
 it gained: the CPU time of the `xla` back end without it over that with it, interleaved on one core
-with AVX2. Equal programs differed by up to a tenth, and one that gains no more than that should go.
+with AVX2. One that gains under a tenth everywhere should go.
 """
 
 import math
@@ -27,8 +27,8 @@ _WIDTH_OPTION = "xla_cpu_prefer_vector_width"
 def widest_vectors() -> dict[str, int]:
     """Options for an outermost `jit` that let it use AVX-512, where XLA would stop at 256 bits.
 
-    There are none if the user has chosen a width, or if this XLA does not know the option. JAX 0.10.2
-    does. The gain is not measured, as that takes a core with AVX-512.
+    There are none if the user has chosen a width, or if this XLA does not know the option, as JAX
+    0.10.2 does. The gain is not measured, since that takes a core with AVX-512.
     """
     if _WIDTH_OPTION in os.environ.get("XLA_FLAGS", ""):
         return {}
@@ -67,15 +67,6 @@ def in_whole_vectors(
     # The barriers keep the padding and the cut out of the kernel's loops.
     wide = lax.optimization_barrier([None if f is None else jnp.pad(f, padding) for f in factors])
     return lax.optimization_barrier(kernel(wide))[:, :rank]
-
-
-def unshared_zero(factor: Array) -> Array:
-    """A zero that is no constant, of which XLA would fill one array and copy it for each mode.
-
-    On JAX 0.10.2 an ALS sweep at rank 32 gains 1.10 on fb15k-237 and 1.13 on wn18rr, whose long
-    modes have one length. At rank 16 it gains nothing.
-    """
-    return (factor[0, 0] < -jnp.inf).astype(factor.dtype)
 
 
 def ballasted(terms: list[Array], factor: Array, gathers: int, vector_bytes: int) -> list[Array]:

@@ -11,7 +11,7 @@ from jaxmttkrp._backends.formula import Formula, Step
 
 # Elementwise, and known to lower in both precisions. A test compiles each one.
 PRIMITIVES = frozenset(
-    {"add", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "floor", "ceil"}
+    {"add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "floor", "ceil"}
     | {"square", "integer_pow", "pow", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p"}
     | {"logistic", "tanh", "sin", "cos", "is_finite", "eq", "ne", "lt", "le", "gt", "ge"}
     | {"and", "or", "not", "select_n", "convert_element_type", "stop_gradient"}

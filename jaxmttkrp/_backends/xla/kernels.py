@@ -16,7 +16,7 @@ from jaxmttkrp._backends.gathers import (
     take_column,
 )
 from jaxmttkrp._backends.portable import add_pieces
-from jaxmttkrp._backends.workarounds import ballasted, in_whole_vectors, unshared_zero
+from jaxmttkrp._backends.workarounds import ballasted, in_whole_vectors
 from jaxmttkrp._backends.xla.costs import Profile
 from jaxmttkrp._backends.xla.runs import Segments
 from jaxmttkrp._schedule.layout import Factors, Pass
@@ -35,8 +35,7 @@ def mttkrp(one: Pass, factors: Factors, shape: Sequence[int], mode: int, costs: 
 
 
 def _sum_parts(one: Pass, factors: Factors, length: int, like: Array, costs: Profile) -> Array:
-    zero = unshared_zero(like) if costs.vector_bytes else like.dtype.type(0)
-    out = jnp.full((length + len(one.piece_bundles), like.shape[1]), zero)
+    out = jnp.zeros((length + len(one.piece_bundles), like.shape[1]), like.dtype)
     segments = sum(len(part.rows) for part in one.parts)
     two_arrays = one.parts[0].aligned or costs.scatters_twice(segments, length)
     sums = Sums(out[:length], out[length:]) if two_arrays else Sums(out, out[:0])

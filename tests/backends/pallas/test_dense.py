@@ -1,10 +1,11 @@
 """The dense half of an update as a GPU does it, against NumPy in float64."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmttkrp._backends import sums
+from jaxmttkrp._backends import algebra, sums
 from jaxmttkrp._backends.pallas import INTERPRETED
 from tests.support import assert_close
 
@@ -63,3 +64,14 @@ def test_non_negative_passes_set_each_column_in_turn(rows, rank, passes):
 def test_a_gram_matrix_by_one_batch_of_panels():
     factor = np.random.default_rng(0).random((1003, 5))
     assert_close(sums.gram_by_batch(factor.astype(np.float32)), factor.T @ factor)
+
+
+def test_without_the_shortcut_a_solution_still_has_a_derivative_at_equal_eigenvalues(monkeypatch):
+    def total(normal):
+        return algebra.solve(jnp, jnp.ones((3, 2)), normal, np.float32(1)).sum()
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+    identity = np.eye(2, dtype=np.float32)
+    assert not algebra._may_branch(identity)
+    assert float(jax.jit(total)(identity)) == pytest.approx(6)
+    assert_close(jax.jit(jax.grad(total))(identity), np.full((2, 2), -3.0))

@@ -196,6 +196,7 @@ def with_every_primitive(x, m):
     terms = [jnp.square(m), m**3, size**m, lax.stop_gradient(-m), jnp.maximum(x, jnp.minimum(m, 1))]
     terms += [f(m) for f in (jnp.sign, jnp.exp, jnp.expm1, lax.logistic, jnp.tanh, jnp.sin)]
     terms += [f(size) for f in (jnp.sqrt, lax.rsqrt, jnp.log, jnp.log1p, jnp.cos, jnp.floor)]
+    terms += [jax.jvp(lambda m: m * m, [m], [x])[1]]
     flag = (x == m) | (x != 2) & ~(x < m) | (x <= 0) & (m > 1) | (m >= 9) & lax.is_finite(m)
     return jnp.where(flag, sum(terms) / size - jnp.ceil(x) * x, flag.astype(x.dtype))
 
