@@ -90,6 +90,11 @@ class Formula:
         (result,) = inline(traced.jaxpr, [*range(arity, count), *range(arity)])
         return cls(list(traced.consts), tuple(steps), result)
 
+    @property
+    def reads_model(self) -> bool:
+        """Whether an `EntryFunction`'s result depends on its second argument."""
+        return self.result == 1 or any(1 in step.operands for step in self.steps)
+
     def evaluate(
         self,
         inputs: Sequence[Number],

@@ -1,8 +1,7 @@
 """The `llvm` back end: CPU kernels that are generated for each order, rank and precision.
 
-From the bottom up: `language`, `rows` and `buffers` write LLVM IR; `ffi`, `threads` and `compiler` make it
-something that XLA calls; `sparse`, `matmul`, `update` and `nonnegative` are the kernels, and
-`kernels` wraps them for JAX.
+From the bottom up: `language`, `rows` and `buffers` write LLVM IR; `ffi`, `threads` and `compiler`
+make it something that XLA calls; `kernels` wraps the kernels for JAX. docs/cpu.md lists them.
 """
 
 import dataclasses

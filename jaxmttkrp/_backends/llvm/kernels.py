@@ -131,9 +131,8 @@ def _fuses(formula: Formula, one: Pass, factor: Array) -> bool:
     """Whether one visit can sample the model and sum. A sparse pass needs a row in registers."""
     host = compiler.host()
     fits = factor.shape[1] * factor.dtype.itemsize <= host.vector_bytes * host.registers // 2
-    return (fits or isinstance(one.parts[0], Dense)) and formulas.is_compilable(
-        formula, factor.dtype
-    )
+    fits = fits or isinstance(one.parts[0], Dense) or not formula.reads_model
+    return fits and formulas.is_compilable(formula, factor.dtype)
 
 
 def _reweighted(core: Core, factors: Factors, formula: Formula, mode: int) -> Pass:

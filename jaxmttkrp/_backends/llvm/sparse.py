@@ -46,8 +46,8 @@ def mttkrp(
 ) -> None:
     """The MTTKRP, with `formula(value, model)` in place of each value if there is a formula.
 
-    The model needs a whole row at once, so a formula needs a rank that fits in one tile. `far`
-    lists the modes to prefetch.
+    The model needs a whole row at once, so a formula that reads it needs a rank of one tile.
+    `far` lists the modes to prefetch.
     """
     loose, fibers = _parts(one)
     out.ask_for_huge_pages()

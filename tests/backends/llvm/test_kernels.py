@@ -94,7 +94,7 @@ FUNCTIONS = {
     [
         *((layout, "fused", 13) for layout in LAYOUTS),
         ("hybrid", "fused", 300),
-        ("hybrid", "constant", 1),
+        ("hybrid", "constant", 300),
         ("hybrid", "two-step", 5),
         ("dense", "two-step", 5),
     ],
