@@ -85,6 +85,11 @@ class Buffer:
         for vector, (skip, width, _) in zip(vectors, last.spans, strict=True):
             self._store(start + skip, vector, width)
 
+    def row(self, *index: Number) -> "Buffer":
+        """The elements along the last axis. Its address is worked out here, and not at each use."""
+        place = self.address(self._offset([*index, 0]), self.shape[-1]), self.shape[-1:]
+        return Buffer(self.dtype, lambda: place)
+
     def unless(self, flag: Value, other: "Buffer") -> "Buffer":
         """This buffer, or `other` where `flag` holds. It serves only the code that follows."""
         (own, shape), (others, lengths) = once(self, self._locate), once(other, other._locate)

@@ -15,7 +15,8 @@ class KernelCosts(Costs):
     gather: float = 1.3  # to read and multiply in a factor row that is in cache
     far_gather: float = 8.0  # the same from main memory
     run: float = 7.0  # to end a loop over a fiber or a slice, whose length is hard to predict
-    store: float = 4.0  # to write an output row that another core may read next
+    store: float = 4.0  # to write an output row
+    handover: float = 15.0  # to read a row that another core has just written
     cell: float = 0.75  # per entry of a dense matrix product
     kernel: float = 20_000.0  # to call a kernel and wait for its threads
 
@@ -42,4 +43,7 @@ class KernelCosts(Costs):
         return rows * (columns * self.cell + self.store) + self.kernel
 
     def expansion(self, keys: float, lengths: Sequence[float]) -> float:
-        return keys * (self.store + sum(map(self.row, lengths)) / 2) + self.kernel
+        # The merged factor, and the MTTKRP that is undone, each go from one kernel to the next.
+        return (
+            keys * (self.store + 2 * self.handover + sum(map(self.row, lengths)) / 2) + self.kernel
+        )

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmttkrp._backends.formula import Constant, Formula, Step
 from jaxmttkrp._backends.llvm import elementary
-from jaxmttkrp._backends.llvm.language import Value, constant, intrinsic, select, type_of
+from jaxmttkrp._backends.llvm.language import Value, constant, intrinsic, once, select, type_of
 
 
 def _power(base: Value, y: int) -> Value:
@@ -64,13 +64,19 @@ def is_compilable(formula: Formula, dtype: np.dtype) -> bool:
 
 def compiled(formula: Formula) -> Callable[..., Value]:
     """A formula whose scalars are buffers, as a function of numbers or of vectors."""
-    scalars: list[Any] = [buffer[0] for buffer in formula.scalars]
+    scalars: list[Any] = [once((buffer, 0), lambda: buffer[0]) for buffer in formula.scalars]
+    fixed = set(scalars)
 
     def apply(step: Step, operands: list[Value]) -> list[Value]:
         params: dict[str, Any] = {name: v for name, v in step.params if name in _PARAMETERS}
-        return [_RULES[step.primitive.name](*operands, **params)]
+        write = functools.partial(_RULES[step.primitive.name], *operands, **params)
+        if not fixed.issuperset(operands):
+            return [write()]
+        fixed.add(result := once(object(), write))  # what no entry changes stays out of the loops
+        return [result]
 
     def number(value: np.generic) -> Value:
-        return constant(value, type_of(value.dtype))
+        fixed.add(result := constant(value, type_of(value.dtype)))
+        return result
 
     return lambda *args: formula.evaluate([*args, *scalars], number, apply)

@@ -24,6 +24,7 @@ from jaxmttkrp._backends.llvm import (
 from jaxmttkrp._backends.llvm.calls import Sized, call
 from jaxmttkrp._backends.sums import column_sums
 from jaxmttkrp._schedule.layout import Core, Dense, Factors, Keys, Pass
+from jaxmttkrp._schedule.packing import PIECE
 from jaxmttkrp._util.arrays import is_padding
 
 # The rows of a factor that is larger than this are prefetched.
@@ -71,7 +72,7 @@ def least_squares(
         return algebra.least_squares(rhs, normal, weights, unit, overshoot)
     width = rank + -rank % max(compiler.host().vector_bytes // rhs.dtype.itemsize, 8)
     # Each task has sums of its own, so it must have enough rows to repay adding those up.
-    tasks = int(np.clip(rows // max(256, 2**18 // width**2), 1, 64))
+    tasks = int(np.clip(rows // max(256, 4 * width, 2**18 // width**2), 1, 64))
 
     def empty(*shape: int, dtype: Any = rhs.dtype, open_axes: int = 0) -> Any:
         return Sized(ShapeDtypeStruct(shape, dtype), open_axes)
@@ -84,7 +85,7 @@ def least_squares(
     scratch = update.Scratch(
         root=empty(width, width),
         work=empty(width, width),
-        stages=empty(2, width, width),
+        stages=empty(2, width, update.stride(width)),
         stage_count=empty(dtype=np.int32),
         scales=empty(width),
         offsets=empty(width),
@@ -121,8 +122,9 @@ def _multiply_dense(
     """The matrix, reweighted by the formula under the model of `factors`, times `right`."""
     out, entrywise = ShapeDtypeStruct((matrix.shape[1], right.shape[1]), right.dtype), None
     if formula is not None:
-        transposed = portable.in_panels(factors[1 - mode], matrix).swapaxes(1, 2)
-        entrywise = matmul.Entrywise(formula, factors[mode], Sized(transposed, 3))
+        panels = portable.in_panels(factors[1 - mode], matrix).swapaxes(1, 2)
+        transposed = jnp.pad(panels, ((0, 0), (0, 0), (0, PIECE - matrix.shape[2])))
+        entrywise = matmul.Entrywise(formula, factors[mode], transposed)
     partial = Sized(ShapeDtypeStruct((len(matrix), *out.shape), out.dtype), 2)
     return call(matmul.multiply_dense, [out, partial], [Sized(matrix, 3), right, entrywise])[0]
 

@@ -37,7 +37,7 @@ class Entrywise(NamedTuple):
 
     formula: Formula
     own: Any  # the output mode's factor
-    transposed: Any  # the other factor, as (panels, rank, columns per panel)
+    transposed: Any  # the other factor, as (panels, rank, PIECE)
 
 
 def multiply_dense(
@@ -53,20 +53,19 @@ def multiply_dense(
     for task in in_parallel(partial.shape[0] * row_ranges()):
         _, rows, width = matrix.shape
         panel, start = task // row_ranges(), task % row_ranges() * _ROWS_PER_TASK
-        depth = minimum(factor.shape[0] - panel * width, width)
+        depth = minimum(factor.shape[0] - (first := panel * width), width)
         stop = minimum(start + _ROWS_PER_TASK, rows)
         for top in loop(start, stop, height):
             lines = [minimum(top + i, stop - 1) for i in range(height)]  # the last repeats
-            tile = _reweighted(matrix, panel, lines, entrywise) if entrywise else matrix
-            places = [(i,) if entrywise else (panel, line) for i, line in enumerate(lines)]
+            stored = [matrix.row(panel, line) for line in lines]
+            tile = _reweighted(stored, panel, lines, entrywise) if entrywise else None
+            entries = [tile.row(i) for i in range(height)] if tile else stored
+            following = height * width  # the next tile's rows follow these in memory
             for columns in column_tiles(rank, dtype, vectors):
                 sums = [Row.zeros(columns, dtype) for _ in lines]
                 for k in loop(depth):
-                    # The next tile's rows follow these in memory.
-                    matrix.prefetch((panel * rows + top + height) * width + k * height)
-                    add_outer(
-                        sums, [tile[*p, k] for p in places], factor[panel * width + k, columns]
-                    )
+                    stored[0].prefetch(following + k * height)
+                    add_outer(sums, [row[k] for row in entries], factor[first + k, columns])
                 for line, total in zip(lines, sums, strict=True):
                     partial[panel, line, columns] = total
 
@@ -76,30 +75,30 @@ def multiply_dense(
                     for i in loop(minimum(stop - top, height)):
                         total = Row.zeros(columns, dtype)
                         for k in loop(depth):
-                            entry = tile[i, k] if entrywise else matrix[panel, top + i, k]
+                            entry = tile[i, k] if tile else matrix[panel, top + i, k]
                             with when(~entry.equals(0)):
-                                total += factor[panel * width + k, columns] * entry
+                                total += factor[first + k, columns] * entry
                         partial[panel, top + i, columns] = total
     _add_panels(out, partial)
 
 
 def _reweighted(
-    matrix: Buffer, panel: Value, lines: Sequence[Value], entrywise: Entrywise
+    stored: Sequence[Buffer], panel: Value, lines: Sequence[Value], entrywise: Entrywise
 ) -> Buffer:
     """Some rows of a panel, with the formula's values in place of their stored entries."""
-    formula, own, transposed = entrywise
-    weigh, tile = formulas.compiled(formula), Buffer.on_stack(matrix.dtype, len(lines), PIECE)
-    padding = np.iinfo(f"i{matrix.dtype.itemsize}").min  # the bits of -0.0
-    lanes = target().vector_bytes // matrix.dtype.itemsize
+    (formula, own, transposed), dtype = entrywise, stored[0].dtype
+    weigh, tile = formulas.compiled(formula), Buffer.on_stack(dtype, len(lines), PIECE)
+    padding = np.iinfo(f"i{dtype.itemsize}").min  # the bits of -0.0
+    lanes = target().vector_bytes // dtype.itemsize
     count = min(target().registers // 2 // len(lines), 2)
-    for first in loop(0, matrix.shape[2], count * lanes):
+    heads = [own.row(line) for line in lines]
+    for first in loop(0, stored[0].shape[0], count * lanes):
         columns = Columns(first, tuple((i * lanes, lanes, 0) for i in range(count)))
-        models = [Row.zeros(columns, matrix.dtype) for _ in lines]
+        models = [Row.zeros(columns, dtype) for _ in lines]
         for r in loop(own.shape[1]):
-            add_outer(models, [own[line, r] for line in lines], transposed[panel, r, columns])
-        for i, (line, model) in enumerate(zip(lines, models, strict=True)):
-            values = matrix[panel, line, columns]
-            tile[i, columns] = values.map(
+            add_outer(models, [head[r] for head in heads], transposed[panel, r, columns])
+        for i, (row, model) in enumerate(zip(stored, models, strict=True)):
+            tile[i, columns] = row[columns].map(
                 lambda x, m: select(x.bits.equals(padding), 0, weigh(x, m)), model
             )
     return tile

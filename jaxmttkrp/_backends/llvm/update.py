@@ -39,12 +39,17 @@ _AMPLIFIER = 2.0**40
 _MOST_PASSES = 4
 
 
+def stride(width: int) -> int:
+    """The room for a row. Rows a power of two apart would crowd into a few of a cache's sets."""
+    return width + 16 if width % 64 == 0 else width
+
+
 class Scratch(NamedTuple):
     """Room for what the passes share. Rows have `width` columns: the rank in whole vectors."""
 
     root: Buffer  # (width, width)
     work: Buffer  # (width, width)
-    stages: Buffer  # (2, width, width): a pass multiplies by these in turn
+    stages: Buffer  # (2, width, stride): a pass multiplies by these in turn
     stage_count: Buffer  # (1,)
     scales: Buffer  # (width,): before that, it multiplies each column by its scale
     offsets: Buffer  # (width,): and adds its offset
@@ -142,8 +147,10 @@ def _prepare_rescaling(
 def _transform(factor: Buffer, scratch: Scratch, rhs: Buffer | None) -> None:
     """A pass over the rows, a tile at a time, which stays in the nearest cache for all its uses."""
     rank, width, sums = factor.shape[1], scratch.work.shape[1], scratch.sums
-    tile_rows = 64 if width <= 128 else 16
-    tiles = Buffer.on_stack(factor.dtype, 3, tile_rows, width)  # as read, and after each stage
+    tile_rows = 64 if width <= 256 else 16
+    tiles = Buffer.on_stack(
+        factor.dtype, 3, tile_rows, stride(width)
+    )  # as read, and after each stage
 
     for task in in_parallel(sums.shape[0]):
         start, stop = (factor.shape[0] * part // sums.shape[0] for part in (task, task + 1))
@@ -197,9 +204,10 @@ def _multiply(
     meanwhile: Callable[[Value, Columns], None],
 ) -> None:
     """Multiply a stage's tile by its matrix, into the next stage's tile."""
-    height, vectors = tile_shape(tiles.shape[2], tiles.dtype)
-    for top in loop(0, count, height):
-        for columns in column_tiles(tiles.shape[2], tiles.dtype, vectors):
+    width = stages.shape[1]
+    height, vectors = tile_shape(width, tiles.dtype)
+    for columns in column_tiles(width, tiles.dtype, vectors):
+        for top in loop(0, count, height):
             rows = [Row.zeros(columns, tiles.dtype) for _ in range(height)]
             for k in loop(rank):
                 add_outer(
@@ -216,7 +224,7 @@ def _add_products(
     sums: Buffer, task: Value, tiles: Buffer, last: Value, count: Value, rank: int
 ) -> None:
     """Add the last tile's Gram matrix to a task's sums, and its inner products with the first."""
-    width = tiles.shape[2]
+    width = sums.shape[2]
     height, vectors = tile_shape(width, tiles.dtype)
     for columns in column_tiles(width, tiles.dtype, vectors):
         inner = Row.zeros(columns, tiles.dtype)

@@ -18,7 +18,9 @@ LAYOUTS = ("hybrid", "fibers", "merged", "dense")
 def costs_for(layout):
     """Costs that give a small tensor the layout, where the real ones would find it too small."""
     cell = 1e-3 if layout == "dense" else math.inf
-    return dataclasses.replace(COSTS, kernel=0, store=0, cell=cell, merges=layout in LAYOUTS[2:])
+    return dataclasses.replace(
+        COSTS, kernel=0, store=0, handover=0, cell=cell, merges=layout in LAYOUTS[2:]
+    )
 
 
 def laid_out(layout, variable=False):
