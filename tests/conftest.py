@@ -1,5 +1,6 @@
 """The fixtures that run one suite on every back end and in both precisions."""
 
+import os
 import types
 
 import jax
@@ -9,6 +10,14 @@ from jaxmttkrp._backends import BACKENDS, backend_named
 
 # Meshes need several devices, and the number is fixed once JAX first computes.
 jax.config.update("jax_num_cpu_devices", 8)
+
+# A caller may have these on. The variables reach the processes that tests start.
+for _name, _value in {
+    "jax_numpy_rank_promotion": "raise",
+    "jax_numpy_dtype_promotion": "strict",
+}.items():
+    jax.config.update(_name, _value)
+    os.environ[_name.upper()] = _value
 
 _SOME_GPU = types.SimpleNamespace(platform="gpu")
 

@@ -34,6 +34,7 @@ _LONGEST_JAX_ERROR = 600
 def program() -> NoReturn:
     """Run the command line as the whole process."""
     interrupts.guard_imports()
+    gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A label that the terminal's encoding lacks must not fail a finished run.
         sys.stdout.reconfigure(errors="backslashreplace")
