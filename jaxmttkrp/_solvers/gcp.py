@@ -1,0 +1,269 @@
+"""Generalised CP: any loss of a value and the model's value, which JAX differentiates.
+
+Adam takes the steps, each relative to the size of what it moves, so one rate suits all data. A
+non-negative entry is multiplied, and so needs no projection. The rate halves whenever a sweep of
+steps stops gaining, and a sweep that loses is thrown away.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxmttkrp._backends import sums
+from jaxmttkrp._interop.missing import without_missing
+from jaxmttkrp._io.atomic import StrPath
+from jaxmttkrp._ops import ops
+from jaxmttkrp._ops.arguments import as_schedule
+from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._solvers import dense, driver, starts
+from jaxmttkrp._solvers.completion.problem import slice_counts
+from jaxmttkrp._solvers.objective import Objective, compiled
+from jaxmttkrp._solvers.state import Method, SharedOptions, State, static
+from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.checks import checked_choice
+
+_STEPS_PER_SWEEP = 25
+_ADAM = optax.scale_by_adam(b1=0.9, b2=0.98, eps=1e-18)
+# The first rate, as a share of a non-negative entry and of a signed one, and the share of it that
+# is left at convergence.
+_FIRST_RATE, _FIRST_SIGNED_RATE, _LAST_RATE = 0.3, 0.1, 2.0**-6
+# A multiplied entry never leaves zero, so none starts or falls below a share of its column's size.
+_FIRST_FLOOR, _FLOOR = 1e-3, 1e-7
+# The start's size is sought between e to minus and plus this power.
+_SEARCH_RANGE, _SEARCH_STEPS = 60.0, 14
+
+
+class GCPResult(NamedTuple):
+    """What `cp_gcp` returns. The loss is a sum over entries; `losses[:iterations]` is its history.
+
+    It is an estimate if the absent entries were sampled.
+    """
+
+    model: CPModel
+    loss: Array
+    losses: Array
+    iterations: Array
+    converged: Array
+
+    @property
+    def score(self) -> Array:
+        """`loss`, under the name that every solver's result has."""
+        return self.loss
+
+    @property
+    def history(self) -> Array:
+        """`losses`, under the name that every solver's result has."""
+        return self.losses
+
+    @property
+    def merit(self) -> Array:
+        """What `best_of` maximises."""
+        return -self.loss
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options(SharedOptions):
+    """The options of `cp_gcp`. `key` has the words that samples are drawn with."""
+
+    key: Any = None
+    loss: str | Callable[[Array, Array], Array] = static("gaussian")
+    loss_parameter: float | None = static(None)
+    absent: str = static("zero")
+    nonnegative: tuple[int, ...] = static(())
+
+    def objective(self, s: Schedule) -> Objective:
+        """What these options minimise on a tensor."""
+        has_zeros = self.absent == "zero" and s.nnz < math.prod(s.shape)
+        positive = len(self.nonnegative) == len(s.shape)
+        return Objective(self.loss, self.loss_parameter, positive, has_zeros, s.nnz)
+
+
+def cp_gcp(
+    x: Any,
+    rank: int,
+    key: Any = 0,
+    init: Any = "random",
+    max_iters: int = 100,
+    tol: float = 1e-5,
+    *,
+    loss: str | Callable[[Array, Array], Array] = "gaussian",
+    loss_parameter: float | None = None,
+    absent: str = "zero",
+    nonnegative: bool | driver.Modes = False,
+    fixed_modes: driver.Modes = (),
+    sort: bool = True,
+    progress: bool = False,
+    callback: Callable[[int, float], object] | None = None,
+    checkpoint: StrPath | None = None,
+) -> GCPResult:
+    """Minimise the sum of `loss(value, model's value)` over a tensor's entries.
+
+    A sweep is 25 steps, whose size needs no tuning. The other arguments are those of `cp_als`.
+
+    Args:
+        key: an int or a JAX key, for a named `init` and for sampling the absent entries.
+        tol: the steps shrink when a sweep gains less than this share of all that has been gained,
+            and the run stops once they are small.
+        loss: `"gaussian"`, `"poisson"`, `"bernoulli"` (the model gives odds), `"logistic"` (their
+            logarithm), `"gamma"`, `"negative-binomial"`, `"huber"`, or a function of two numbers
+            that JAX can differentiate in the second.
+        loss_parameter: Huber's threshold, or the r of a negative binomial whose variance is
+            m + m² / r. Both are 1 by default.
+        absent: `"zero"`, or `"unknown"` to fit the stored entries alone.
+        nonnegative: `True`, or the modes whose factors must have no negative entry. With `True` a
+            function sees only positive model values. A named loss that needs them sets it itself.
+
+    >>> from jaxmttkrp import predict
+    >>> result = cp_gcp([[1, 1], [1, 0]], 1, loss="poisson")
+    >>> round(float(predict(result, [[1, 1]])[0]), 2)
+    0.33
+    """
+    absent = checked_choice("absent", absent, ["zero", "unknown"])
+    s = as_schedule(without_missing(x) if absent == "unknown" else x)
+    loss_parameter, needs_positive = Objective.checked(loss, loss_parameter, s.dtype)
+    bounded = driver.all_or_some_modes(s, "nonnegative", nonnegative)
+    if needs_positive:
+        bounded = tuple(range(len(s.shape)))
+    options = Options(starts.key_words(key), loss, loss_parameter, absent, bounded)
+    options.objective(s).check_data(s)
+    shared = driver.Shared(
+        rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
+    )
+    return driver.run(METHOD, s, options, shared)
+
+
+def init(s: Schedule, start: CPModel, options: Options) -> State:
+    """The state before the first sweep: the start at its best size, which is held in one factor."""
+    xp, objective, free = ops.namespace(s), options.objective(s), options.free_modes(s)
+    carrier, factors, extra = (free or [0])[0], list(start.factors), slice_counts(s)
+    weights = xp.where(start.weights == 0, _FIRST_FLOOR * ops.scale(s), start.weights)
+    factors[carrier] = factors[carrier] * weights[None, :]
+    for mode in set(free) & set(options.nonnegative):
+        floor = _FIRST_FLOOR * _column_sizes(xp, factors[mode])
+        factors[mode] = xp.where(factors[mode] == 0, floor, xp.abs(factors[mode]))
+    counts = list(extra.values())
+    if free:
+        signed = carrier not in options.nonnegative
+        factors[carrier] = factors[carrier] * _best_multiple(s, factors, counts, options, signed)
+    loss = objective.total(s, factors, objective.proposal(s, factors, counts), options.key)
+    for mode in free:
+        extra[f"mean{mode}"] = xp.zeros_like(factors[mode])
+        extra[f"square{mode}"] = xp.zeros_like(factors[mode])
+    extra |= {name: xp.zeros((), xp.int32) for name in ("adam_steps", "sweeps")}
+    extra |= {"rate": xp.ones((), s.dtype), "first_loss": loss * 1}
+    return State(CPModel(xp.ones_like(weights), factors), {"loss": loss}, xp.asarray(False), extra)
+
+
+def step(s: Schedule, state: State, options: Options) -> State:
+    """One sweep of steps, each on all free modes at once."""
+    xp, objective, free = ops.namespace(s), options.objective(s), options.free_modes(s)
+    extra, earlier = state.extra, state.scores["loss"]
+    counts = [extra[f"counts{mode}"] for mode in range(len(s.shape))]
+    proposal = objective.proposal(s, state.model.factors, counts)
+    bounded = tuple(mode in options.nonnegative for mode in free)
+    # Adam is blind to the gradient's unit, but its squares must stay in range.
+    unit = xp.where(extra["first_loss"] == 0, 1, xp.abs(extra["first_loss"]))
+
+    def one_step(number: Any, carry: Any) -> Any:
+        factors, adam = list(carry[0]), carry[1]
+        draw = extra["sweeps"] * _STEPS_PER_SWEEP + xp.asarray(number).astype(xp.int32) + 1
+        slopes = objective.gradient(s, factors, free, proposal, options.key, draw)
+        moving = [factors[mode] for mode in free]
+        moved, adam = compiled(s, _moved)(bounded, moving, slopes, adam, extra["rate"], unit)
+        for mode, factor in zip(free, moved, strict=True):
+            factors[mode] = factor
+        return factors, adam
+
+    means, squares = ([extra[f"{name}{mode}"] for mode in free] for name in ("mean", "square"))
+    old = list(state.model.factors), optax.ScaleByAdamState(extra["adam_steps"], means, squares)
+    new = dense.repeat(xp, _STEPS_PER_SWEEP, one_step, old)
+    loss = objective.total(s, new[0], objective.proposal(s, new[0], counts), options.key)
+    lost = ops.on_any_shard(s, ~(loss < earlier))
+    stalled = ops.on_any_shard(s, lost | (earlier - loss < options.tol * (extra["first_loss"] - loss)))
+
+    # After a loss Adam starts afresh, since its momentum would lead the same way again.
+    old = old[0], jax.tree.map(xp.zeros_like, old[1])
+    factors, adam = jax.tree.map(lambda a, b: xp.where(lost, a, b), old, new)
+    extra = extra | {"adam_steps": adam.count, "sweeps": extra["sweeps"] + 1}
+    extra["rate"] = xp.where(stalled, extra["rate"] / 2, extra["rate"])
+    for mode, mean, square in zip(free, adam.mu, adam.nu, strict=True):
+        extra |= {f"mean{mode}": mean, f"square{mode}": square}
+    converged = (options.tol > 0) & (extra["rate"] < _LAST_RATE)
+    scores = {"loss": xp.where(lost, earlier, loss)}
+    return State(CPModel(state.model.weights, factors), scores, converged, extra)
+
+
+def _moved(
+    bounded: tuple[bool, ...],
+    factors: list[Array],
+    slopes: list[Array],
+    adam: optax.OptState,
+    rate: Array,
+    unit: Array,
+) -> tuple[list[Array], optax.OptState]:
+    """The factors after one step of Adam, in coordinates in which a step is a relative change."""
+    sizes = [_column_sizes(jnp, factor) for factor in factors]
+    scales = [
+        factor if is_bounded else jnp.sqrt(factor**2 + size**2)
+        for factor, size, is_bounded in zip(factors, sizes, bounded, strict=True)
+    ]
+    steps, adam = _ADAM.update([g * k / unit for g, k in zip(slopes, scales, strict=True)], adam)
+    moved = [
+        jnp.maximum(factor * jnp.exp(-_FIRST_RATE * rate * step), _FLOOR * size)
+        if is_bounded
+        else factor - _FIRST_SIGNED_RATE * rate * step * scale
+        for factor, step, scale, size, is_bounded in zip(
+            factors, steps, scales, sizes, bounded, strict=True
+        )
+    ]
+    return moved, adam
+
+
+def _column_sizes(xp: Any, factor: Array) -> Array:
+    return sums.column_sums(xp.abs(factor))[None, :] / len(factor)
+
+
+def _best_multiple(
+    s: Schedule, factors: list[Array], counts: list[Array], options: Options, signed: bool
+) -> Array:
+    """The number to multiply a model by for the least loss, by bisection on its logarithm."""
+    xp, objective = ops.namespace(s), options.objective(s)
+    slope = objective.slope_along(s, factors, objective.proposal(s, factors, counts), options.key)
+    one = xp.ones((), s.dtype)
+    sign = xp.where(slope(0 * one) > 0, -one, one) if signed else one
+
+    def halve(_: Any, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bounds
+        middle = (low + high) / 2
+        falls = sign * slope(sign * xp.exp(middle)) < 0
+        return xp.where(falls, middle, low), xp.where(falls, high, middle)
+
+    # A start with signs may explain next to nothing, and must still be large enough to grow.
+    bounds = (-_SEARCH_RANGE / (5 if signed else 1) * one, _SEARCH_RANGE * one)
+    return sign * xp.exp(sum(dense.repeat(xp, _SEARCH_STEPS, halve, bounds)) / 2)
+
+
+def _answer(s: Schedule, state: State) -> CPModel:
+    xp = ops.namespace(s)
+    columns = (dense.unit_columns(xp, f, len(f) ** -0.5) for f in state.model.factors)
+    norms, factors = zip(*columns, strict=True)
+    return CPModel(dense.hadamard(norms), list(factors))
+
+
+METHOD = Method(
+    name="gcp",
+    passes=3 * _STEPS_PER_SWEEP,
+    copies=16,
+    starts=starts.STARTS,
+    init=init,
+    step=step,
+    answer=_answer,
+    result=lambda model, state, past, *end: GCPResult(model, state.scores["loss"], past["loss"], *end),
+)

@@ -1,0 +1,98 @@
+"""The named losses of `cp_gcp` (Hong, Kolda and Duersch 2020), for NumPy and JAX arrays alike.
+
+Each is minus a log-likelihood of the value x, without the terms that the model m does not enter.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmttkrp._solvers.likelihoods import GAUSSIAN, POISSON, Likelihood
+from jaxmttkrp._util.arrays import Array
+
+_TINY = 1e-300
+
+
+class Domain(NamedTuple):
+    """The values that a loss is for, in words and as a test."""
+
+    words: str
+    holds: Callable[[Any], Any]
+
+
+class Loss(NamedTuple):
+    """A named loss.
+
+    Attributes:
+        function: `(array library, x, m, parameter)` to the loss.
+        positive: whether m must be, which is ensured by non-negative factors.
+        at_zero: (b, c) if the loss of x = 0 is b m + c m² / 2, whose sum needs no sampling.
+        parameter: its default, if it has one.
+        probability: for binary data, m to the chance of a 1. In other losses m is the mean of x.
+    """
+
+    function: Callable[[Any, Array, Array, Any], Array]
+    domain: Domain | None = None
+    positive: bool = False
+    at_zero: tuple[float, float] | None = None
+    parameter: float | None = None
+    probability: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+def _huber(xp: Any, x: Array, m: Array, threshold: float) -> Array:
+    miss = x - m
+    size = xp.maximum(miss, -miss)
+    return xp.where(size < threshold, miss * miss, threshold * (2 * size - threshold))
+
+
+_COUNTS = Domain("whole numbers from 0", lambda x: (x >= 0) & (x == x.round()))
+_BINARY = Domain("0 or 1", lambda x: (x == 0) | (x == 1))
+_POSITIVE = Domain("above 0", lambda x: x > 0)
+
+LOSSES = {
+    "gaussian": Loss(lambda xp, x, m, _: (x - m) ** 2, at_zero=(0, 2)),
+    "poisson": Loss(lambda xp, x, m, _: m - x * xp.log(m), _COUNTS, True, at_zero=(1, 0)),
+    "bernoulli": Loss(
+        lambda xp, x, m, _: xp.log1p(m) - x * xp.log(m),
+        _BINARY,
+        True,
+        probability=lambda odds: odds / (1 + odds),
+    ),
+    "logistic": Loss(
+        lambda xp, x, m, _: xp.logaddexp(0, m) - x * m,
+        _BINARY,
+        probability=lambda logit: np.exp(-np.logaddexp(0, -logit)),
+    ),
+    "gamma": Loss(lambda xp, x, m, _: x / m + xp.log(m), _POSITIVE, True),
+    # The variance is m + m² / r.
+    "negative-binomial": Loss(
+        lambda xp, x, m, r: (x + r) * xp.log1p(m / r) - x * xp.log(m), _COUNTS, True, parameter=1.0
+    ),
+    "huber": Loss(_huber, parameter=1.0),
+}
+
+
+def likelihood(options: Mapping[str, Any]) -> Likelihood:
+    """The view of the data that `cp_gcp` takes with these keyword arguments."""
+    name = options.get("loss", "gaussian")
+    if name not in LOSSES:
+        raise ValueError(
+            "a loss that is a function does not say what its model predicts; name one of "
+            f"{', '.join(LOSSES)}, or use jaxmttkrp.predict for the model's own values"
+        )
+    loss = LOSSES[name]
+    parameter = options.get("loss_parameter") or loss.parameter
+
+    def lost(x: np.ndarray, m: np.ndarray) -> np.ndarray:
+        return loss.function(np, x, np.maximum(m, _TINY) if loss.positive else m, parameter)
+
+    def deviance(x: np.ndarray, m: np.ndarray) -> np.ndarray:
+        if loss.domain and not loss.domain.holds(x).all():
+            raise ValueError(f"under the {name} loss every value must be {loss.domain.words}")
+        excess = lost(x, m) if loss.probability else np.maximum(lost(x, m) - lost(x, x), 0)
+        return excess if name == "huber" else 2 * excess  # like a square, Huber's is doubled already
+
+    own = Likelihood(deviance, loss.probability or GAUSSIAN.prediction, name in ("gamma", "huber"))
+    chosen = {"gaussian": GAUSSIAN, "poisson": POISSON}.get(name, own)
+    return chosen._replace(absent_are_zeros=options.get("absent", "zero") == "zero")

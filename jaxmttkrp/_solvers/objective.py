@@ -1,0 +1,198 @@
+"""What `cp_gcp` minimises: a loss summed over a tensor, and its gradient.
+
+Where absent entries are zeros, the total is Σ f(0, m) over the whole tensor, which `zeros` gives,
+plus Σ f(x, m) − f(0, m) over the stored entries, whose gradient is an MTTKRP per mode.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmttkrp._ops import ops
+from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._solvers import zeros
+from jaxmttkrp._solvers.losses import LOSSES, Loss
+from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.checks import checked_amount, checked_choice
+from jaxmttkrp._util.libraries import is_tracer
+
+# The least model value that a loss with a bound sees. Counts divided by it stay finite.
+_LEAST_POSITIVE = 1e-30
+
+
+def compiled(s: Schedule, function: Callable[..., Any]) -> Callable[..., Any]:
+    """A JAX function whose first argument is static, as one of the schedule's own arrays."""
+    if ops.namespace(s) is not np:
+        return function
+
+    def on_host(static: Any, *arrays: Any) -> Any:
+        with jax.enable_x64(True):
+            return jax.device_get(_jitted(function)(static, *jax.device_put(arrays)))
+
+    return on_host
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any]) -> Any:
+    return jax.jit(function, static_argnums=0)
+
+
+class Objective(NamedTuple):
+    """A loss on one tensor.
+
+    Attributes:
+        positive: whether the model's values are, so that they can be kept clear of zero.
+        has_zeros: whether there are absent entries that count as zeros.
+    """
+
+    loss: str | Callable[[Array, Array], Array]
+    parameter: float | None
+    positive: bool
+    has_zeros: bool
+    nnz: int
+
+    @staticmethod
+    def checked(loss: Any, parameter: Any, dtype: np.dtype) -> tuple[float | None, bool]:
+        """A valid loss's parameter, and whether it needs a positive model."""
+        named = None if callable(loss) else LOSSES[checked_choice("loss", loss, list(LOSSES))]
+        if parameter is not None:
+            if named is None or named.parameter is None:
+                takers = (name for name, entry in LOSSES.items() if entry.parameter)
+                raise ValueError(f"loss_parameter is for the {' and '.join(takers)} losses")
+            if not (parameter := float(checked_amount("loss_parameter", parameter))):
+                raise ValueError("loss_parameter must be above 0")
+        if named is not None:
+            return parameter or named.parameter, named.positive
+        number = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(dtype))
+        found = jax.eval_shape(loss, number, number)
+        if getattr(found, "shape", None) != () or not jnp.issubdtype(found.dtype, jnp.floating):
+            raise TypeError(f"loss(value, model) must give one float for two, not {found}")
+        return None, False
+
+    def check_data(self, s: Schedule) -> None:
+        """Refuse a tensor that the loss is not for. Traced values give a loss of NaN instead."""
+        if self.has_zeros and math.prod(s.shape) * _LEAST_POSITIVE > 1e-2:
+            raise ValueError(
+                f"a tensor of shape {s.shape} has too many absent entries to weigh; drop its empty "
+                "slices"
+            )
+        if self._named is None or (domain := self._named.domain) is None:
+            return
+        rule = f"under the {self.loss} loss every value must be {domain.words}"
+        if self.has_zeros and not domain.holds(np.zeros(())):
+            raise ValueError(
+                f'{rule}, but absent entries count as 0; if they are missing, pass absent="unknown" '
+                "(--absent unknown)"
+            )
+        count = (_outside if ops.namespace(s) is np else _jitted(_outside))(domain.holds, s)
+        if not is_tracer(count) and (count := int(jax.device_get(count))):
+            raise ValueError(f"{rule}, but {count:,} of {s.nnz:,} are not")
+
+    def proposal(self, s: Schedule, factors: list[Array], counts: list[Array]) -> Any:
+        """The distributions to sample absent entries from, if any are sampled."""
+        return compiled(s, _proposal)(self, factors, counts) if self._is_sampled else None
+
+    def total(self, s: Schedule, factors: list[Array], proposal: Any, key: Array) -> Array:
+        """The loss. Any sample is drawn with the same numbers, so that two totals compare well."""
+        stored = ops.entry_sum(s, factors, functools.partial(compiled(s, _stored_loss), self))
+        if not self.has_zeros:
+            return stored
+        return stored + compiled(s, _zeros_loss)(self, factors, proposal, key, np.int32(0))
+
+    def gradient(
+        self, s: Schedule, factors: list[Array], modes: list[int], proposal: Any, key: Array, draw: Array
+    ) -> list[Array]:
+        """The loss's gradient in these modes, from the sample of number `draw`."""
+        slope = functools.partial(compiled(s, _stored_slope), self)
+        stored = [ops.reweighted_mttkrp(s, factors, mode, slope) for mode in modes]
+        if not self.has_zeros:
+            return stored
+        rest = compiled(s, _zeros_gradient)(self, factors, proposal, key, draw)
+        return [part + rest[mode] for part, mode in zip(stored, modes, strict=True)]
+
+    def slope_along(
+        self, s: Schedule, factors: list[Array], proposal: Any, key: Array
+    ) -> Callable[[Array], Array]:
+        """The derivative of the loss of c times the model, as a function of c."""
+
+        def at(c: Array) -> Array:
+            slope = compiled(s, _stored_slope)
+            stored = ops.entry_sum(s, factors, lambda x, m: slope(self, x, c * m) * m)
+            if not self.has_zeros:
+                return stored
+            return stored + compiled(s, _zeros_slope_along)(self, factors, proposal, key, c)
+
+        return at
+
+    def of_entry(self, x: Array, m: Array) -> Array:
+        """The loss of one value."""
+        if callable(self.loss):
+            return jnp.asarray(self.loss(x, m), m.dtype)
+        return LOSSES[self.loss].function(jnp, x, m, self.parameter)
+
+    def of_stored(self, x: Array, m: Array) -> Array:
+        """What a stored value adds to the loss of a tensor that lacks it."""
+        loss = self.of_entry(x, m)
+        return loss - self.of_entry(np.zeros((), m.dtype), m) if self.has_zeros else loss
+
+    def in_range(self, m: Array) -> Array:
+        """Model values that underflow has not carried to a bound."""
+        return jnp.maximum(m, _LEAST_POSITIVE) if self.positive else m
+
+    @property
+    def _named(self) -> Loss | None:
+        return None if callable(self.loss) else LOSSES[self.loss]
+
+    @property
+    def _is_sampled(self) -> bool:
+        return self.has_zeros and not (self._named and self._named.at_zero)
+
+
+def _outside(holds: Callable[[Array], Array], s: Schedule) -> Array:
+    def local(s: Schedule) -> Array:
+        ones = [ops.namespace(s).ones((length, 1), s.dtype) for length in s.shape]
+        return ops.entry_sum(s, ones, lambda x, _: (~holds(x)).astype(s.dtype))
+
+    return ops.spmd(local, s)
+
+
+def _stored_loss(objective: Objective, x: Array, m: Array) -> Array:
+    loss = jnp.vectorize(objective.of_stored)(x, objective.in_range(m))
+    domain = objective._named and objective._named.domain
+    return jnp.where(domain.holds(x), loss, jnp.nan) if domain else loss
+
+
+def _stored_slope(objective: Objective, x: Array, m: Array) -> Array:
+    return jnp.vectorize(jax.grad(objective.of_stored, 1))(x, objective.in_range(m))
+
+
+def _proposal(_: Objective, factors: list[Array], counts: list[Array]) -> Any:
+    return zeros.proposal(factors, counts)
+
+
+def _zeros_loss(
+    objective: Objective, factors: list[Array], proposal: Any, words: Array, draw: Array
+) -> Array:
+    if objective._named and objective._named.at_zero:
+        return zeros.quadratic_sum(factors, *objective._named.at_zero)
+    key = jax.random.wrap_key_data(words.reshape(-1, 2).sum(0, np.uint32), impl="threefry2x32")
+    sample = zeros.draw(proposal, jax.random.fold_in(key, draw), zeros.sample_size(objective.nnz))
+    of_zero = jax.vmap(lambda m: objective.of_entry(jnp.zeros_like(m), objective.in_range(m)))
+    return zeros.estimated_sum(of_zero, factors, *sample)
+
+
+_zeros_gradient = jax.grad(_zeros_loss, 1)
+
+
+def _zeros_slope_along(
+    objective: Objective, factors: list[Array], proposal: Any, words: Array, c: Array
+) -> Array:
+    def at(c: Array) -> Array:
+        return _zeros_loss(objective, [c * factors[0], *factors[1:]], proposal, words, np.int32(0))
+
+    return jax.jvp(at, (c,), (jnp.ones_like(c),))[1]
