@@ -66,7 +66,9 @@ def _run_peer(peer: str, x: jm.SparseTensor, args: argparse.Namespace) -> dict[s
         size = min(x.nnz, max(1000, -(-3 * x.nnz // 100)))
         options = {"num_samples_nonzeros_grad": size, "num_samples_zeros_grad": size}
         options |= {"rank": args.rank, "gcp_seed": 1, "maxiters": args.epochs or 100}
-        return importlib.import_module(peer).gcp_sgd(tensor, loss_function_type=args.loss, **options)
+        return importlib.import_module(peer).gcp_sgd(
+            tensor, loss_function_type=args.loss, **options
+        )
 
     (model, *_), wall, cpu = _timed(run)
     factors = {f"factor{mode}": f for mode, f in enumerate(model.factor_matrices)}

@@ -5,7 +5,7 @@ Reading the table imports no JAX. A method's own file is imported when it is fir
 
 from typing import Any
 
-from jaxmttkrp._solvers import likelihoods
+from jaxmttkrp._solvers import likelihoods, losses
 from jaxmttkrp._solvers.listing import Flag, Listing
 
 REG = Flag("reg", "amount", "the weight of the ridge term")
@@ -38,6 +38,20 @@ METHODS = {
         "completion of missing entries",
         flags=(REG, NONNEGATIVE, NONNEGATIVE_MODES, HOLDOUT),
         likelihood=lambda options: likelihoods.GAUSSIAN._replace(absent_are_zeros=False),
+    ),
+    "gcp": Listing(
+        "jaxmttkrp._solvers.gcp:cp_gcp",
+        "generalised CP, with the loss that --loss names",
+        score="loss",
+        history="losses",
+        flags=(
+            Flag("loss", tuple(losses.LOSSES), "what to minimise (default: gaussian)"),
+            Flag("loss-parameter", "amount", "huber's threshold, or negative-binomial's r"),
+            Flag("absent", ("zero", "unknown"), "what an absent entry is (default: zero)"),
+            NONNEGATIVE,
+            NONNEGATIVE_MODES,
+        ),
+        likelihood=losses.likelihood,
     ),
 }
 

@@ -6,12 +6,14 @@ steps stops gaining, and a sweep that loses is thrown away.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from jaxmttkrp._backends import sums
@@ -24,6 +26,7 @@ from jaxmttkrp._solvers import dense, driver, starts
 from jaxmttkrp._solvers.completion.problem import slice_counts
 from jaxmttkrp._solvers.objective import Objective, compiled
 from jaxmttkrp._solvers.state import Method, SharedOptions, State, static
+from jaxmttkrp._solvers.zeros import Sample
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import checked_choice
@@ -37,6 +40,8 @@ _FIRST_RATE, _FIRST_SIGNED_RATE, _LAST_RATE = 0.3, 0.1, 2.0**-6
 _FIRST_FLOOR, _FLOOR = 1e-3, 1e-7
 # The start's size is sought between e to minus and plus this power.
 _SEARCH_RANGE, _SEARCH_STEPS = 60.0, 14
+# Every sweep is judged with the same random numbers, so that two losses compare well.
+_JUDGING_DRAW = np.int32(0)
 
 
 class GCPResult(NamedTuple):
@@ -82,7 +87,7 @@ class Options(SharedOptions):
         """What these options minimise on a tensor."""
         has_zeros = self.absent == "zero" and s.nnz < math.prod(s.shape)
         positive = len(self.nonnegative) == len(s.shape)
-        return Objective(self.loss, self.loss_parameter, positive, has_zeros, s.nnz)
+        return Objective(self.loss, self.loss_parameter, positive, has_zeros)
 
 
 def cp_gcp(
@@ -148,11 +153,11 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
     for mode in set(free) & set(options.nonnegative):
         floor = _FIRST_FLOOR * _column_sizes(xp, factors[mode])
         factors[mode] = xp.where(factors[mode] == 0, floor, xp.abs(factors[mode]))
-    counts = list(extra.values())
+    sample = objective.sampler(s, factors, list(extra.values()), options.key)(_JUDGING_DRAW)
     if free:
         signed = carrier not in options.nonnegative
-        factors[carrier] = factors[carrier] * _best_multiple(s, factors, counts, options, signed)
-    loss = objective.total(s, factors, objective.proposal(s, factors, counts), options.key)
+        factors[carrier] = factors[carrier] * _best_multiple(s, objective, factors, sample, signed)
+    loss = objective.total(s, factors, sample)
     for mode in free:
         extra[f"mean{mode}"] = xp.zeros_like(factors[mode])
         extra[f"square{mode}"] = xp.zeros_like(factors[mode])
@@ -166,7 +171,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
     xp, objective, free = ops.namespace(s), options.objective(s), options.free_modes(s)
     extra, earlier = state.extra, state.scores["loss"]
     counts = [extra[f"counts{mode}"] for mode in range(len(s.shape))]
-    proposal = objective.proposal(s, state.model.factors, counts)
+    sampler = objective.sampler(s, state.model.factors, counts, options.key)
     bounded = tuple(mode in options.nonnegative for mode in free)
     # Adam is blind to the gradient's unit, but its squares must stay in range.
     unit = xp.where(extra["first_loss"] == 0, 1, xp.abs(extra["first_loss"]))
@@ -174,7 +179,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
     def one_step(number: Any, carry: Any) -> Any:
         factors, adam = list(carry[0]), carry[1]
         draw = extra["sweeps"] * _STEPS_PER_SWEEP + xp.asarray(number).astype(xp.int32) + 1
-        slopes = objective.gradient(s, factors, free, proposal, options.key, draw)
+        slopes = objective.gradient(s, factors, free, sampler(draw))
         moving = [factors[mode] for mode in free]
         moved, adam = compiled(s, _moved)(bounded, moving, slopes, adam, extra["rate"], unit)
         for mode, factor in zip(free, moved, strict=True):
@@ -184,9 +189,17 @@ def step(s: Schedule, state: State, options: Options) -> State:
     means, squares = ([extra[f"{name}{mode}"] for mode in free] for name in ("mean", "square"))
     old = list(state.model.factors), optax.ScaleByAdamState(extra["adam_steps"], means, squares)
     new = dense.repeat(xp, _STEPS_PER_SWEEP, one_step, old)
-    loss = objective.total(s, new[0], objective.proposal(s, new[0], counts), options.key)
+    for mode in free if options.absent == "unknown" else ():
+        # Nothing is known of an empty slice, so it takes the mean of the other rows.
+        factor, seen = new[0][mode], (counts[mode] > 0).astype(s.dtype)
+        typical = sums.column_sums(factor * seen)[None, :] / sums.total(seen)
+        new[0][mode] = xp.where(seen > 0, factor, typical)
+    sample = objective.sampler(s, new[0], counts, options.key)(_JUDGING_DRAW)
+    loss = objective.total(s, new[0], sample)
     lost = ops.on_any_shard(s, ~(loss < earlier))
-    stalled = ops.on_any_shard(s, lost | (earlier - loss < options.tol * (extra["first_loss"] - loss)))
+    stalled = ops.on_any_shard(
+        s, lost | (earlier - loss < options.tol * (extra["first_loss"] - loss))
+    )
 
     # After a loss Adam starts afresh, since its momentum would lead the same way again.
     old = old[0], jax.tree.map(xp.zeros_like, old[1])
@@ -231,11 +244,10 @@ def _column_sizes(xp: Any, factor: Array) -> Array:
 
 
 def _best_multiple(
-    s: Schedule, factors: list[Array], counts: list[Array], options: Options, signed: bool
+    s: Schedule, objective: Objective, factors: list[Array], sample: Sample | None, signed: bool
 ) -> Array:
     """The number to multiply a model by for the least loss, by bisection on its logarithm."""
-    xp, objective = ops.namespace(s), options.objective(s)
-    slope = objective.slope_along(s, factors, objective.proposal(s, factors, counts), options.key)
+    xp, slope = ops.namespace(s), functools.partial(objective.slope_along, s, factors, sample)
     one = xp.ones((), s.dtype)
     sign = xp.where(slope(0 * one) > 0, -one, one) if signed else one
 
@@ -250,13 +262,6 @@ def _best_multiple(
     return sign * xp.exp(sum(dense.repeat(xp, _SEARCH_STEPS, halve, bounds)) / 2)
 
 
-def _answer(s: Schedule, state: State) -> CPModel:
-    xp = ops.namespace(s)
-    columns = (dense.unit_columns(xp, f, len(f) ** -0.5) for f in state.model.factors)
-    norms, factors = zip(*columns, strict=True)
-    return CPModel(dense.hadamard(norms), list(factors))
-
-
 METHOD = Method(
     name="gcp",
     passes=3 * _STEPS_PER_SWEEP,
@@ -264,6 +269,7 @@ METHOD = Method(
     starts=starts.STARTS,
     init=init,
     step=step,
-    answer=_answer,
-    result=lambda model, state, past, *end: GCPResult(model, state.scores["loss"], past["loss"], *end),
+    result=lambda model, state, past, *end: GCPResult(
+        model, state.scores["loss"], past["loss"], *end
+    ),
 )

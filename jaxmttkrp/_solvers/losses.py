@@ -91,7 +91,9 @@ def likelihood(options: Mapping[str, Any]) -> Likelihood:
         if loss.domain and not loss.domain.holds(x).all():
             raise ValueError(f"under the {name} loss every value must be {loss.domain.words}")
         excess = lost(x, m) if loss.probability else np.maximum(lost(x, m) - lost(x, x), 0)
-        return excess if name == "huber" else 2 * excess  # like a square, Huber's is doubled already
+        return (
+            excess if name == "huber" else 2 * excess
+        )  # like a square, Huber's is doubled already
 
     own = Likelihood(deviance, loss.probability or GAUSSIAN.prediction, name in ("gamma", "huber"))
     chosen = {"gaussian": GAUSSIAN, "poisson": POISSON}.get(name, own)

@@ -54,7 +54,6 @@ class Objective(NamedTuple):
     parameter: float | None
     positive: bool
     has_zeros: bool
-    nnz: int
 
     @staticmethod
     def checked(loss: Any, parameter: Any, dtype: np.dtype) -> tuple[float | None, bool]:
@@ -93,41 +92,39 @@ class Objective(NamedTuple):
         if not is_tracer(count) and (count := int(jax.device_get(count))):
             raise ValueError(f"{rule}, but {count:,} of {s.nnz:,} are not")
 
-    def proposal(self, s: Schedule, factors: list[Array], counts: list[Array]) -> Any:
-        """The distributions to sample absent entries from, if any are sampled."""
-        return compiled(s, _proposal)(self, factors, counts) if self._is_sampled else None
+    def sampler(
+        self, s: Schedule, factors: list[Array], counts: list[Array], key: Array
+    ) -> Callable[[Any], zeros.Sample | None]:
+        """A draw's number to the absent entries that it looks at, chosen to suit this model."""
+        if not self.has_zeros or (self._named and self._named.at_zero):
+            return lambda _: None
+        size = zeros.sample_size(s.nnz)
+        if math.prod(s.shape) <= 2 * size:
+            everything = compiled(s, zeros.every_entry)(s.shape)
+            return lambda _: everything
+        proposal = compiled(s, _proposal)(None, factors, counts)
+        return lambda number: compiled(s, _draw)((s.shape, size), proposal, key, number)
 
-    def total(self, s: Schedule, factors: list[Array], proposal: Any, key: Array) -> Array:
-        """The loss. Any sample is drawn with the same numbers, so that two totals compare well."""
+    def total(self, s: Schedule, factors: list[Array], sample: zeros.Sample | None) -> Array:
+        """The loss."""
         stored = ops.entry_sum(s, factors, functools.partial(compiled(s, _stored_loss), self))
-        if not self.has_zeros:
-            return stored
-        return stored + compiled(s, _zeros_loss)(self, factors, proposal, key, np.int32(0))
+        return stored + compiled(s, _zeros_loss)(self, factors, sample)
 
     def gradient(
-        self, s: Schedule, factors: list[Array], modes: list[int], proposal: Any, key: Array, draw: Array
+        self, s: Schedule, factors: list[Array], modes: list[int], sample: zeros.Sample | None
     ) -> list[Array]:
-        """The loss's gradient in these modes, from the sample of number `draw`."""
+        """The loss's gradient in these modes."""
         slope = functools.partial(compiled(s, _stored_slope), self)
-        stored = [ops.reweighted_mttkrp(s, factors, mode, slope) for mode in modes]
-        if not self.has_zeros:
-            return stored
-        rest = compiled(s, _zeros_gradient)(self, factors, proposal, key, draw)
-        return [part + rest[mode] for part, mode in zip(stored, modes, strict=True)]
+        absent = compiled(s, _zeros_gradient)(self, factors, sample)
+        return [ops.reweighted_mttkrp(s, factors, mode, slope) + absent[mode] for mode in modes]
 
     def slope_along(
-        self, s: Schedule, factors: list[Array], proposal: Any, key: Array
-    ) -> Callable[[Array], Array]:
-        """The derivative of the loss of c times the model, as a function of c."""
-
-        def at(c: Array) -> Array:
-            slope = compiled(s, _stored_slope)
-            stored = ops.entry_sum(s, factors, lambda x, m: slope(self, x, c * m) * m)
-            if not self.has_zeros:
-                return stored
-            return stored + compiled(s, _zeros_slope_along)(self, factors, proposal, key, c)
-
-        return at
+        self, s: Schedule, factors: list[Array], sample: zeros.Sample | None, c: Array
+    ) -> Array:
+        """The derivative in c of the loss of c times the model."""
+        slope = compiled(s, _stored_slope)
+        stored = ops.entry_sum(s, factors, lambda x, m: slope(self, x, c * m) * m)
+        return stored + compiled(s, _zeros_slope_along)(self, factors, sample, c)
 
     def of_entry(self, x: Array, m: Array) -> Array:
         """The loss of one value."""
@@ -148,10 +145,6 @@ class Objective(NamedTuple):
     def _named(self) -> Loss | None:
         return None if callable(self.loss) else LOSSES[self.loss]
 
-    @property
-    def _is_sampled(self) -> bool:
-        return self.has_zeros and not (self._named and self._named.at_zero)
-
 
 def _outside(holds: Callable[[Array], Array], s: Schedule) -> Array:
     def local(s: Schedule) -> Array:
@@ -171,28 +164,34 @@ def _stored_slope(objective: Objective, x: Array, m: Array) -> Array:
     return jnp.vectorize(jax.grad(objective.of_stored, 1))(x, objective.in_range(m))
 
 
-def _proposal(_: Objective, factors: list[Array], counts: list[Array]) -> Any:
+def _proposal(_: None, factors: list[Array], counts: list[Array]) -> tuple[Array, Array]:
     return zeros.proposal(factors, counts)
 
 
-def _zeros_loss(
-    objective: Objective, factors: list[Array], proposal: Any, words: Array, draw: Array
-) -> Array:
-    if objective._named and objective._named.at_zero:
-        return zeros.quadratic_sum(factors, *objective._named.at_zero)
+def _draw(
+    sizes: tuple[tuple[int, ...], int], proposal: tuple[Array, Array], words: Array, number: Array
+) -> zeros.Sample:
     key = jax.random.wrap_key_data(words.reshape(-1, 2).sum(0, np.uint32), impl="threefry2x32")
-    sample = zeros.draw(proposal, jax.random.fold_in(key, draw), zeros.sample_size(objective.nnz))
+    return zeros.draw(sizes[0], proposal, jax.random.fold_in(key, number), sizes[1])
+
+
+def _zeros_loss(objective: Objective, factors: list[Array], sample: zeros.Sample | None) -> Array:
+    if not objective.has_zeros:
+        return jnp.zeros((), factors[0].dtype)
+    if sample is None:
+        assert objective._named is not None and objective._named.at_zero is not None
+        return zeros.quadratic_sum(factors, *objective._named.at_zero)
     of_zero = jax.vmap(lambda m: objective.of_entry(jnp.zeros_like(m), objective.in_range(m)))
-    return zeros.estimated_sum(of_zero, factors, *sample)
+    return zeros.estimated_sum(of_zero, factors, sample)
 
 
 _zeros_gradient = jax.grad(_zeros_loss, 1)
 
 
 def _zeros_slope_along(
-    objective: Objective, factors: list[Array], proposal: Any, words: Array, c: Array
+    objective: Objective, factors: list[Array], sample: zeros.Sample | None, c: Array
 ) -> Array:
     def at(c: Array) -> Array:
-        return _zeros_loss(objective, [c * factors[0], *factors[1:]], proposal, words, np.int32(0))
+        return _zeros_loss(objective, [c * factors[0], *factors[1:]], sample)
 
     return jax.jvp(at, (c,), (jnp.ones_like(c),))[1]

@@ -7,6 +7,7 @@ the entries, which uniform samples would miss, so most are drawn from the compon
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,47 +20,50 @@ from jaxmttkrp._util.arrays import Array
 _FEWEST_SAMPLES, _MOST_SAMPLES, _ENTRIES_PER_SAMPLE = 2**13, 2**19, 8
 
 
+class Sample(NamedTuple):
+    """Entries by their indices in each mode, and how many each stands for (`None` if itself)."""
+
+    indices: list[Array]
+    weights: Array | None
+
+
 def sample_size(nnz: int) -> int:
     """As many samples as cost about what the stored entries do."""
     return min(max(nnz // _ENTRIES_PER_SAMPLE, _FEWEST_SAMPLES), _MOST_SAMPLES)
 
 
-def proposal(factors: list[Array], counts: list[Array]) -> list[tuple[Array, Array]]:
-    """Per mode, distributions over its indices: their densities against uniform, and their CDFs.
+def proposal(factors: list[Array], counts: list[Array]) -> tuple[Array, Array]:
+    """Distributions over each mode's indices: their densities against uniform, and their CDFs.
 
-    There is one like each column, one like the `counts` of stored entries, and a uniform one.
+    There is one like each column, one like the `counts` of stored entries, and a uniform one. The
+    modes are padded and stacked, so that all share their kernels.
     """
-    distributions = []
+    longest, stack = max(map(len, factors)), []
     for factor, count in zip(factors, counts, strict=True):
         sizes = jnp.concatenate([jnp.abs(factor), count, jnp.ones_like(count)], axis=1)
-        sizes = sizes + jnp.finfo(sizes.dtype).tiny ** 0.5
-        # `cumsum` adds in a tree, so its last sums are accurate too.
-        ends = jnp.cumsum(sizes, axis=0)
-        distributions.append((sizes * (len(sizes) / ends[-1:]), (ends / ends[-1:]).T))
-    return distributions
+        sizes = sizes + float(jnp.finfo(sizes.dtype).tiny) ** 0.5
+        stack.append(jnp.pad(sizes, ((0, longest - len(sizes)), (0, 0))))
+    sizes = jnp.stack(stack)
+    ends = jnp.cumsum(sizes, axis=1)
+    lengths = np.array([len(factor) for factor in factors], sizes.dtype)[:, None, None]
+    return sizes * (lengths / ends[:, -1:]), (ends / ends[:, -1:]).transpose(0, 2, 1)
 
 
-def draw(
-    distributions: list[tuple[Array, Array]], key: Array, size: int
-) -> tuple[list[Array], Array]:
-    """Indices per mode of about `size` entries, and how many entries each stands for.
-
-    A tensor that is hardly larger than the sample gives each of its entries once.
-    """
-    shape = [len(density) for density, _ in distributions]
-    kinds, dtype = distributions[0][0].shape[1], distributions[0][0].dtype
-    cells = math.prod(shape)
-    if cells <= 2 * size:
-        everywhere = jnp.indices(shape, dtype=np.int32)
-        return [index.ravel() for index in everywhere], jnp.ones(cells, dtype)
+def draw(shape: tuple[int, ...], proposal: tuple[Array, Array], key: Array, size: int) -> Sample:
+    """About `size` entries, as many from each distribution of a `proposal`."""
+    densities, ends = proposal
+    order, kinds, _ = ends.shape
     # In single precision, so that the sample does not depend on the model's.
-    uniform = jax.random.uniform(key, (len(shape), kinds, -(-size // kinds)), np.float32)
-    indices = [
-        jnp.minimum(jax.vmap(jnp.searchsorted)(ends, u.astype(dtype)).ravel(), length - 1)
-        for (_, ends), u, length in zip(distributions, uniform, shape, strict=True)
-    ]
-    weights = 1 / _values_at([density for density, _ in distributions], indices)
-    return indices, weights * (float(cells) / jnp.sum(weights))
+    uniform = jax.random.uniform(key, (order, kinds, -(-size // kinds)), np.float32)
+    indices = jax.vmap(jax.vmap(jnp.searchsorted))(ends, uniform.astype(ends.dtype))
+    indices = list(indices.reshape(order, -1))
+    weights = 1 / _values_at(list(densities), indices)
+    return Sample(indices, weights * (float(math.prod(shape)) / jnp.sum(weights)))
+
+
+def every_entry(shape: tuple[int, ...]) -> Sample:
+    """All of a tensor that is hardly larger than a sample of it would be."""
+    return Sample([index.ravel() for index in jnp.indices(shape, dtype=np.int32)], None)
 
 
 def quadratic_sum(factors: list[Array], b: Array | float, c: Array | float) -> Array:
@@ -72,18 +76,20 @@ def quadratic_sum(factors: list[Array], b: Array | float, c: Array | float) -> A
     return sum(terms[1:], terms[0])
 
 
-def estimated_sum(
-    g: Callable[[Array], Array], factors: list[Array], indices: list[Array], weights: Array
-) -> Array:
+def estimated_sum(g: Callable[[Array], Array], factors: list[Array], sample: Sample) -> Array:
     """An estimate of the sum of g(m) over all entries, whose gradient estimates that sum's."""
-    model = _values_at(factors, indices)
-    if len(weights) == math.prod(map(len, factors)):
+    model, weights = _values_at(factors, sample.indices), sample.weights
+    if weights is None:
         return jnp.sum(g(model))
     b, c = jax.lax.stop_gradient(_nearest_slope(g, jax.lax.stop_gradient(model), weights))
-    return quadratic_sum(factors, b, c) + jnp.sum(weights * (g(model) - model * (b + c / 2 * model)))
+    return quadratic_sum(factors, b, c) + jnp.sum(
+        weights * (g(model) - model * (b + c / 2 * model))
+    )
 
 
-def _nearest_slope(g: Callable[[Array], Array], model: Array, weights: Array) -> tuple[Array, Array]:
+def _nearest_slope(
+    g: Callable[[Array], Array], model: Array, weights: Array
+) -> tuple[Array, Array]:
     """The line b + c m nearest to g′(m), weighted by each sample's part in the gradient's noise."""
     slopes = jax.jvp(g, (model,), (jnp.ones_like(model),))[1]
     parts = jnp.abs(weights * model)

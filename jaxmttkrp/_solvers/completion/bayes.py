@@ -152,7 +152,7 @@ def _slice_moments(
 
     def terms(m: int) -> Array:
         squares, variances = factors[m] ** 2, extra[f"variances{m}"] if m in uncertain else 0
-        parts = [variances if m == k else squares + variances * (m > k) for k in uncertain]
+        parts = [variances if m == k else squares + variances * float(m > k) for k in uncertain]
         return xp.concatenate([squares, *parts], axis=1)
 
     both = problem.slice_sums(s, [terms(m) for m in range(order)], mode)
