@@ -20,7 +20,7 @@ from jaxmttkrp._backends import sums
 from jaxmttkrp._interop.missing import without_missing
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
-from jaxmttkrp._ops.arguments import as_schedule
+from jaxmttkrp._ops.arguments import as_schedule, checked_model
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense, driver, starts
 from jaxmttkrp._solvers.completion.problem import slice_counts
@@ -30,12 +30,13 @@ from jaxmttkrp._solvers.zeros import Sample
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import checked_choice
+from jaxmttkrp._util.libraries import is_tracer
 
 _STEPS_PER_SWEEP = 25
-_ADAM = optax.scale_by_adam(b1=0.9, b2=0.98, eps=1e-18)
+_ADAM = optax.scale_by_adam(b1=0.9, b2=0.95, eps=1e-18)
 # The first rate, as a share of a non-negative entry and of a signed one, and the share of it that
 # is left at convergence.
-_FIRST_RATE, _FIRST_SIGNED_RATE, _LAST_RATE = 0.3, 0.1, 2.0**-6
+_FIRST_RATE, _FIRST_SIGNED_RATE, _LAST_RATE = 0.6, 0.2, 2.0**-7
 # A multiplied entry never leaves zero, so none starts or falls below a share of its column's size.
 _FIRST_FLOOR, _FLOOR = 1e-3, 1e-7
 # The start's size is sought between e to minus and plus this power.
@@ -138,10 +139,20 @@ def cp_gcp(
         bounded = tuple(range(len(s.shape)))
     options = Options(starts.key_words(key), loss, loss_parameter, absent, bounded)
     options.objective(s).check_data(s)
+    fixed_modes = driver.modes(s, "fixed_modes", fixed_modes)
+    if len(bounded) == len(s.shape):
+        _check_fixed_factors(s, init, fixed_modes)
     shared = driver.Shared(
         rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
     )
     return driver.run(METHOD, s, options, shared)
+
+
+def _check_fixed_factors(s: Schedule, init: Any, fixed_modes: tuple[int, ...]) -> None:
+    for mode in () if isinstance(init, str) else fixed_modes:
+        factor = checked_model(s, init).factors[mode]
+        if not is_tracer(factor) and (jax.device_get(factor) < 0).any():
+            raise ValueError(f"factor {mode} of init has negative entries, so it cannot be kept")
 
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:
@@ -223,8 +234,9 @@ def _moved(
 ) -> tuple[list[Array], optax.OptState]:
     """The factors after one step of Adam, in coordinates in which a step is a relative change."""
     sizes = [_column_sizes(jnp, factor) for factor in factors]
+    # Other columns' sizes count too, or a signed component that has shrunk could not turn round.
     scales = [
-        factor if is_bounded else jnp.sqrt(factor**2 + size**2)
+        factor if is_bounded else jnp.sqrt(factor**2 + size * size.mean())
         for factor, size, is_bounded in zip(factors, sizes, bounded, strict=True)
     ]
     steps, adam = _ADAM.update([g * k / unit for g, k in zip(slopes, scales, strict=True)], adam)
@@ -262,6 +274,13 @@ def _best_multiple(
     return sign * xp.exp(sum(dense.repeat(xp, _SEARCH_STEPS, halve, bounds)) / 2)
 
 
+def _answer(s: Schedule, state: State) -> CPModel:
+    xp = ops.namespace(s)
+    columns = (dense.unit_columns(xp, f, len(f) ** -0.5) for f in state.model.factors)
+    norms, factors = zip(*columns, strict=True)
+    return CPModel(dense.hadamard(norms), list(factors))
+
+
 METHOD = Method(
     name="gcp",
     passes=3 * _STEPS_PER_SWEEP,
@@ -269,6 +288,7 @@ METHOD = Method(
     starts=starts.STARTS,
     init=init,
     step=step,
+    answer=_answer,
     result=lambda model, state, past, *end: GCPResult(
         model, state.scores["loss"], past["loss"], *end
     ),

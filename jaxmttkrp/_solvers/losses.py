@@ -40,6 +40,11 @@ class Loss(NamedTuple):
     probability: Callable[[np.ndarray], np.ndarray] | None = None
 
 
+def _logistic(xp: Any, x: Array, m: Array, _: None) -> Array:
+    # `logaddexp` is no simple formula to a kernel, and with `abs` the slope at 0 would be wrong.
+    return xp.where(m > 0, m, 0) + xp.log1p(xp.exp(xp.where(m > 0, -m, m))) - x * m
+
+
 def _huber(xp: Any, x: Array, m: Array, threshold: float) -> Array:
     miss = x - m
     size = xp.maximum(miss, -miss)
@@ -60,7 +65,7 @@ LOSSES = {
         probability=lambda odds: odds / (1 + odds),
     ),
     "logistic": Loss(
-        lambda xp, x, m, _: xp.logaddexp(0, m) - x * m,
+        _logistic,
         _BINARY,
         probability=lambda logit: np.exp(-np.logaddexp(0, -logit)),
     ),

@@ -164,12 +164,12 @@ def _stored_slope(objective: Objective, x: Array, m: Array) -> Array:
     return jnp.vectorize(jax.grad(objective.of_stored, 1))(x, objective.in_range(m))
 
 
-def _proposal(_: None, factors: list[Array], counts: list[Array]) -> tuple[Array, Array]:
+def _proposal(_: None, factors: list[Array], counts: list[Array]) -> zeros.Proposal:
     return zeros.proposal(factors, counts)
 
 
 def _draw(
-    sizes: tuple[tuple[int, ...], int], proposal: tuple[Array, Array], words: Array, number: Array
+    sizes: tuple[tuple[int, ...], int], proposal: zeros.Proposal, words: Array, number: Array
 ) -> zeros.Sample:
     key = jax.random.wrap_key_data(words.reshape(-1, 2).sum(0, np.uint32), impl="threefry2x32")
     return zeros.draw(sizes[0], proposal, jax.random.fold_in(key, number), sizes[1])

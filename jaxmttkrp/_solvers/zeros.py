@@ -17,7 +17,20 @@ from jaxmttkrp._backends import sums
 from jaxmttkrp._solvers import dense
 from jaxmttkrp._util.arrays import Array
 
-_FEWEST_SAMPLES, _MOST_SAMPLES, _ENTRIES_PER_SAMPLE = 2**13, 2**19, 8
+_FEWEST_SAMPLES, _MOST_SAMPLES, _ENTRIES_PER_SAMPLE = 2**13, 2**19, 16
+_FEWEST_TICKETS = 1024
+
+
+class Proposal(NamedTuple):
+    """Distributions over entries, in each of which the modes are independent.
+
+    Attributes:
+        urns: (mode, distribution, ticket); an index has as many tickets as suit its chance.
+        densities: (mode, index, distribution); that chance over the uniform one.
+    """
+
+    urns: Array
+    densities: Array
 
 
 class Sample(NamedTuple):
@@ -32,32 +45,37 @@ def sample_size(nnz: int) -> int:
     return min(max(nnz // _ENTRIES_PER_SAMPLE, _FEWEST_SAMPLES), _MOST_SAMPLES)
 
 
-def proposal(factors: list[Array], counts: list[Array]) -> tuple[Array, Array]:
-    """Distributions over each mode's indices: their densities against uniform, and their CDFs.
+def proposal(factors: list[Array], counts: list[Array]) -> Proposal:
+    """A distribution like each component, one like the `counts` of stored entries, and a uniform one.
 
-    There is one like each column, one like the `counts` of stored entries, and a uniform one. The
-    modes are padded and stacked, so that all share their kernels.
+    The modes are padded and stacked, so that all share their kernels.
     """
     longest, stack = max(map(len, factors)), []
     for factor, count in zip(factors, counts, strict=True):
         sizes = jnp.concatenate([jnp.abs(factor), count, jnp.ones_like(count)], axis=1)
         sizes = sizes + float(jnp.finfo(sizes.dtype).tiny) ** 0.5
         stack.append(jnp.pad(sizes, ((0, longest - len(sizes)), (0, 0))))
-    sizes = jnp.stack(stack)
-    ends = jnp.cumsum(sizes, axis=1)
-    lengths = np.array([len(factor) for factor in factors], sizes.dtype)[:, None, None]
-    return sizes * (lengths / ends[:, -1:]), (ends / ends[:, -1:]).transpose(0, 2, 1)
+    # With a ticket for every index in the uniform urn, no entry is out of reach.
+    tickets = max(longest, _FEWEST_TICKETS)
+    ends = jnp.cumsum(jnp.stack(stack), axis=1)
+    ends = jnp.round(ends * (tickets / ends[:, -1:]))
+    held = jnp.maximum(jnp.diff(ends, axis=1, prepend=jnp.zeros_like(ends[:, :1])), 0)
+    lengths = np.array([len(factor) for factor in factors], held.dtype)[:, None, None]
+
+    def urn(held: Array) -> Array:
+        indices = jnp.arange(longest, dtype=np.int32)
+        return jnp.repeat(indices, held.astype(np.int32), total_repeat_length=tickets)
+
+    return Proposal(jax.vmap(jax.vmap(urn, 1))(held), held * (lengths / tickets))
 
 
-def draw(shape: tuple[int, ...], proposal: tuple[Array, Array], key: Array, size: int) -> Sample:
-    """About `size` entries, as many from each distribution of a `proposal`."""
-    densities, ends = proposal
-    order, kinds, _ = ends.shape
-    # In single precision, so that the sample does not depend on the model's.
-    uniform = jax.random.uniform(key, (order, kinds, -(-size // kinds)), np.float32)
-    indices = jax.vmap(jax.vmap(jnp.searchsorted))(ends, uniform.astype(ends.dtype))
-    indices = list(indices.reshape(order, -1))
-    weights = 1 / _values_at(list(densities), indices)
+def draw(shape: tuple[int, ...], proposal: Proposal, key: Array, size: int) -> Sample:
+    """About `size` entries, as many from each distribution."""
+    order, kinds, tickets = proposal.urns.shape
+    picks = jax.random.bits(key, (order, kinds, -(-size // kinds)), np.uint32) % np.uint32(tickets)
+    drawn = jnp.take_along_axis(proposal.urns, picks, axis=2, mode="promise_in_bounds")
+    indices = list(drawn.reshape(order, -1))
+    weights = dense.ratio(jnp, 1, sums.row_sums(_products(list(proposal.densities), indices)))
     return Sample(indices, weights * (float(math.prod(shape)) / jnp.sum(weights)))
 
 
@@ -78,7 +96,7 @@ def quadratic_sum(factors: list[Array], b: Array | float, c: Array | float) -> A
 
 def estimated_sum(g: Callable[[Array], Array], factors: list[Array], sample: Sample) -> Array:
     """An estimate of the sum of g(m) over all entries, whose gradient estimates that sum's."""
-    model, weights = _values_at(factors, sample.indices), sample.weights
+    model, weights = _products(factors, sample.indices).sum(axis=1), sample.weights
     if weights is None:
         return jnp.sum(g(model))
     b, c = jax.lax.stop_gradient(_nearest_slope(g, jax.lax.stop_gradient(model), weights))
@@ -101,6 +119,6 @@ def _nearest_slope(
     return level - c * middle, c
 
 
-def _values_at(factors: list[Array], indices: list[Array]) -> Array:
+def _products(factors: list[Array], indices: list[Array]) -> Array:
     rows = (f.at[i].get(mode="promise_in_bounds") for f, i in zip(factors, indices, strict=True))
-    return dense.hadamard(rows).sum(axis=1)
+    return dense.hadamard(rows)
