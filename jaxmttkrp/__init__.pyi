@@ -26,6 +26,8 @@ from ._solvers.als import CPResult as CPResult
 from ._solvers.als import cp_als as cp_als
 from ._solvers.completion import CompletionResult as CompletionResult
 from ._solvers.completion import cp_complete as cp_complete
+from ._solvers.gcp import GCPResult as GCPResult
+from ._solvers.gcp import cp_gcp as cp_gcp
 from ._solvers.poisson import PoissonResult as PoissonResult
 from ._solvers.poisson import cp_apr as cp_apr
 from ._solvers.restarts import best_of as best_of

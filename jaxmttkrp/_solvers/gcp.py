@@ -33,12 +33,13 @@ from jaxmttkrp._util.checks import checked_choice
 from jaxmttkrp._util.libraries import is_tracer
 
 _STEPS_PER_SWEEP = 25
-_ADAM = optax.scale_by_adam(b1=0.9, b2=0.95, eps=1e-18)
+_ADAM = optax.scale_by_adam(b1=0.9, b2=0.9, eps=1e-18)
 # The first rate, as a share of a non-negative entry and of a signed one, and the share of it that
 # is left at convergence.
-_FIRST_RATE, _FIRST_SIGNED_RATE, _LAST_RATE = 0.6, 0.2, 2.0**-7
-# A multiplied entry never leaves zero, so none starts or falls below a share of its column's size.
-_FIRST_FLOOR, _FLOOR = 1e-3, 1e-7
+_FIRST_RATE, _FIRST_SIGNED_RATE, _LAST_RATE = 0.5, 0.2, 2.0**-7
+# A multiplied entry never leaves zero and is slow to leave its neighbourhood. So none falls below a
+# share of its column's mean, and that share shrinks from sweep to sweep.
+_FIRST_FLOOR, _FLOOR_DECAY, _LAST_FLOOR = 0.03, 0.6, 1e-7
 # The start's size is sought between e to minus and plus this power.
 _SEARCH_RANGE, _SEARCH_STEPS = 60.0, 14
 # Every sweep is judged with the same random numbers, so that two losses compare well.
@@ -159,10 +160,10 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
     """The state before the first sweep: the start at its best size, which is held in one factor."""
     xp, objective, free = ops.namespace(s), options.objective(s), options.free_modes(s)
     carrier, factors, extra = (free or [0])[0], list(start.factors), slice_counts(s)
-    weights = xp.where(start.weights == 0, _FIRST_FLOOR * ops.scale(s), start.weights)
+    weights = xp.where(start.weights == 0, _LAST_FLOOR * ops.scale(s), start.weights)
     factors[carrier] = factors[carrier] * weights[None, :]
     for mode in set(free) & set(options.nonnegative):
-        floor = _FIRST_FLOOR * _column_sizes(xp, factors[mode])
+        floor = _LAST_FLOOR * _column_sizes(xp, factors[mode])
         factors[mode] = xp.where(factors[mode] == 0, floor, xp.abs(factors[mode]))
     sample = objective.sampler(s, factors, list(extra.values()), options.key)(_JUDGING_DRAW)
     if free:
@@ -173,7 +174,8 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
         extra[f"mean{mode}"] = xp.zeros_like(factors[mode])
         extra[f"square{mode}"] = xp.zeros_like(factors[mode])
     extra |= {name: xp.zeros((), xp.int32) for name in ("adam_steps", "sweeps")}
-    extra |= {"rate": xp.ones((), s.dtype), "first_loss": loss * 1}
+    one = xp.ones((), s.dtype)
+    extra |= {"rate": one, "floor": one * _FIRST_FLOOR, "first_loss": loss}
     return State(CPModel(xp.ones_like(weights), factors), {"loss": loss}, xp.asarray(False), extra)
 
 
@@ -192,7 +194,9 @@ def step(s: Schedule, state: State, options: Options) -> State:
         draw = extra["sweeps"] * _STEPS_PER_SWEEP + xp.asarray(number).astype(xp.int32) + 1
         slopes = objective.gradient(s, factors, free, sampler(draw))
         moving = [factors[mode] for mode in free]
-        moved, adam = compiled(s, _moved)(bounded, moving, slopes, adam, extra["rate"], unit)
+        moved, adam = compiled(s, _moved)(
+            bounded, moving, slopes, adam, extra["rate"], extra["floor"], unit
+        )
         for mode, factor in zip(free, moved, strict=True):
             factors[mode] = factor
         return factors, adam
@@ -217,10 +221,14 @@ def step(s: Schedule, state: State, options: Options) -> State:
     factors, adam = jax.tree.map(lambda a, b: xp.where(lost, a, b), old, new)
     extra = extra | {"adam_steps": adam.count, "sweeps": extra["sweeps"] + 1}
     extra["rate"] = xp.where(stalled, extra["rate"] / 2, extra["rate"])
+    floor = extra["floor"] * xp.where(stalled, _FLOOR_DECAY**4, _FLOOR_DECAY)
+    extra["floor"] = xp.maximum(floor, _LAST_FLOOR)
     for mode, mean, square in zip(free, adam.mu, adam.nu, strict=True):
         extra |= {f"mean{mode}": mean, f"square{mode}": square}
-    converged = (options.tol > 0) & (extra["rate"] < _LAST_RATE)
-    scores = {"loss": xp.where(lost, earlier, loss)}
+    ended = extra["rate"] < _LAST_RATE
+    # If even the smallest steps lead to NaN, the run has failed and its score must show that.
+    scores = {"loss": xp.where(lost & ~(ended & xp.isnan(loss)), earlier, loss)}
+    converged = ended & (options.tol > 0)
     return State(CPModel(state.model.weights, factors), scores, converged, extra)
 
 
@@ -230,6 +238,7 @@ def _moved(
     slopes: list[Array],
     adam: optax.OptState,
     rate: Array,
+    floor: Array,
     unit: Array,
 ) -> tuple[list[Array], optax.OptState]:
     """The factors after one step of Adam, in coordinates in which a step is a relative change."""
@@ -239,9 +248,11 @@ def _moved(
         factor if is_bounded else jnp.sqrt(factor**2 + size * size.mean())
         for factor, size, is_bounded in zip(factors, sizes, bounded, strict=True)
     ]
-    steps, adam = _ADAM.update([g * k / unit for g, k in zip(slopes, scales, strict=True)], adam)
+    slopes = [slope * scale / unit for slope, scale in zip(slopes, scales, strict=True)]
+    with jax.numpy_dtype_promotion("standard"):  # optax raises a float to an integer power
+        steps, adam = _ADAM.update(slopes, adam)
     moved = [
-        jnp.maximum(factor * jnp.exp(-_FIRST_RATE * rate * step), _FLOOR * size)
+        jnp.maximum(factor * jnp.exp(-_FIRST_RATE * rate * step), floor * size)
         if is_bounded
         else factor - _FIRST_SIGNED_RATE * rate * step * scale
         for factor, step, scale, size, is_bounded in zip(
@@ -260,7 +271,7 @@ def _best_multiple(
 ) -> Array:
     """The number to multiply a model by for the least loss, by bisection on its logarithm."""
     xp, slope = ops.namespace(s), functools.partial(objective.slope_along, s, factors, sample)
-    one = xp.ones((), s.dtype)
+    one = xp.ones_like(ops.norm(s))  # in a caller's `shard_map` it then varies as the data do
     sign = xp.where(slope(0 * one) > 0, -one, one) if signed else one
 
     def halve(_: Any, bounds: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -31,8 +31,8 @@ def compiled(s: Schedule, function: Callable[..., Any]) -> Callable[..., Any]:
         return function
 
     def on_host(static: Any, *arrays: Any) -> Any:
-        with jax.enable_x64(True):
-            return jax.device_get(_jitted(function)(static, *jax.device_put(arrays)))
+        with jax.enable_x64(True), jax.transfer_guard("allow"):
+            return jax.tree.map(np.asarray, _jitted(function)(static, *arrays))
 
     return on_host
 

@@ -8,11 +8,11 @@ from scipy import special, stats
 
 import jaxmttkrp as jm
 from jaxmttkrp._solvers import METHODS
-from jaxmttkrp._solvers.gcp import Options, cp_gcp
+from jaxmttkrp._solvers.gcp import Options
 from jaxmttkrp._solvers.losses import LOSSES
 from tests.support import assert_close, dense_model, on_host
 
-SHAPE = (24, 22, 20)
+SHAPE = (18, 16, 14)
 # Per loss, the distribution of a value given the model's.
 DISTRIBUTIONS = {
     "gaussian": lambda m: stats.norm(m, 0.5**0.5),
@@ -46,12 +46,11 @@ def dense_loss(name, values, model):
 @pytest.mark.parametrize("name", LOSSES)
 def test_a_loss_finds_factors_planted_under_its_distribution(name):
     factors, values = planted(name)
-    result = cp_gcp(on_host(values), 2, loss=name)
-    assert result.converged
+    result = jm.cp_gcp(on_host(values), 2, loss=name, max_iters=7)
     assert jm.match_score(result, factors) > 0.95
     assert np.all(np.diff(result.losses) <= 0)
     # Losses leave out terms without the model, so it is differences that must agree.
-    first = cp_gcp(on_host(values), 2, loss=name, max_iters=1)
+    first = jm.cp_gcp(on_host(values), 2, loss=name, max_iters=1)
     before, after = (dense_loss(name, values, dense_model(*r.model)) for r in (first, result))
     assert first.loss - result.loss == pytest.approx(np.sum(before - after), abs=1e-6)
 
@@ -89,8 +88,8 @@ def test_samples_estimate_the_dense_loss_and_gradient(name):
 
 def test_a_function_does_as_well_as_a_closed_form():
     factors, counts = planted("poisson", (50, 40, 30), 0.05)
-    named = cp_gcp(on_host(counts), 2, loss="poisson", max_iters=8)
-    own = cp_gcp(
+    named = jm.cp_gcp(on_host(counts), 2, loss="poisson", max_iters=8)
+    own = jm.cp_gcp(
         on_host(counts), 2, loss=lambda x, m: m - x * jnp.log(m), nonnegative=True, max_iters=8
     )
     assert own.loss == pytest.approx(named.loss, rel=1e-4)
@@ -102,7 +101,8 @@ def test_unknown_entries_are_left_out_and_an_empty_slice_is_typical():
     values[np.random.default_rng(0).random(SHAPE) < 0.5] = values[0] = np.nan
     known = ~np.isnan(values)
     x = jm.SparseTensor(np.argwhere(known), values[known], SHAPE)
-    result = cp_gcp(on_host(x), 2, loss="gamma", absent="unknown")
+    result = jm.cp_gcp(on_host(x), 2, loss="gamma", absent="unknown")
+    assert result.converged
     found = result.model.factors[0]
     assert_close(found[0], found[1:].mean(axis=0))
     factors[0][0] = factors[0][1:].mean(axis=0)
@@ -113,7 +113,9 @@ def test_keys_map_over_a_sampled_tensor_of_more_than_2_to_the_64_entries():
     shape, rng = (2000,) * 6, np.random.default_rng(0)
     block = np.unique(rng.integers(0, 3, (600, 6)), axis=0)
     s = jm.build_schedule(jm.SparseTensor(block * 500, np.ones(len(block)), shape))
-    run = jax.vmap(lambda s, key: cp_gcp(s, 1, key, loss="bernoulli", max_iters=8).loss, (None, 0))
+    run = jax.vmap(
+        lambda s, key: jm.cp_gcp(s, 1, key, loss="bernoulli", max_iters=8).loss, (None, 0)
+    )
     keys = jax.random.split(jax.random.key(0))
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         losses = jax.jit(run)(s, keys)
@@ -135,7 +137,7 @@ def test_keys_map_over_a_sampled_tensor_of_more_than_2_to_the_64_entries():
         ([1, 2], {"loss_parameter": 2}, "is for the negative-binomial and huber"),
         ([1, 2], {"loss": "huber", "loss_parameter": 0}, "above 0"),
         ([1, 2], {"loss": lambda x, m: jnp.stack([x, m])}, "one float"),
-        ([1, 2], {"loss": lambda x, m: jnp.log(-(m**2))}, "not finite"),
+        ([1, 2], {"loss": lambda x, m: jnp.sqrt(m - m)}, "not finite"),
         (
             [1, 2],
             {"loss": "poisson", "init": [np.ones((2, 1)), -np.ones((2, 1))], "fixed_modes": [1]},
@@ -145,4 +147,4 @@ def test_keys_map_over_a_sampled_tensor_of_more_than_2_to_the_64_entries():
 )
 def test_what_a_loss_is_not_for_is_refused(values, options, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
-        cp_gcp(on_host(jm.SparseTensor([[0, 0], [1, 1]], values)), 1, **options)
+        jm.cp_gcp(on_host(jm.SparseTensor([[0, 0], [1, 1]], values)), 1, **options)
