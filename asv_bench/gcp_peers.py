@@ -23,9 +23,9 @@ _GUARD = 1e-10  # what the peers add to a model's value before its logarithm
 
 
 def estimated_loss(x: jm.SparseTensor, model: jm.CPModel, loss: str) -> float:
-    """The Poisson loss exactly, or the Bernoulli loss to a few parts in 100,000.
+    """The Poisson loss exactly, or an estimate of the Bernoulli loss.
 
-    That has Σ log(1 + m) over all entries, which is estimated from entries drawn in proportion to m.
+    That has Σ log(1 + m) over all entries, estimated from entries drawn in proportion to m.
     """
     weights, factors = np.float64(model.weights), [np.float64(f) for f in model.factors]
 

@@ -28,6 +28,7 @@ from jaxmttkrp._solvers.objective import Objective, compiled
 from jaxmttkrp._solvers.state import Method, SharedOptions, State, static
 from jaxmttkrp._solvers.zeros import Sample
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import checked_choice
 from jaxmttkrp._util.libraries import is_tracer
@@ -133,7 +134,10 @@ def cp_gcp(
     0.33
     """
     absent = checked_choice("absent", absent, ["zero", "unknown"])
-    s = as_schedule(without_missing(x) if absent == "unknown" else x)
+    if absent == "unknown":
+        warn_of_summed_repeats(x)
+        x = without_missing(x)
+    s = as_schedule(x)
     loss_parameter, needs_positive = Objective.checked(loss, loss_parameter, s.dtype)
     bounded = driver.all_or_some_modes(s, "nonnegative", nonnegative)
     if needs_positive:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import zeros
-from jaxmttkrp._solvers.losses import LOSSES, Loss
+from jaxmttkrp._solvers.losses import LOSSES, Domain
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import checked_amount, checked_choice
 from jaxmttkrp._util.libraries import is_tracer
@@ -80,13 +80,13 @@ class Objective(NamedTuple):
                 f"a tensor of shape {s.shape} has too many absent entries to weigh; drop its empty "
                 "slices"
             )
-        if self._named is None or (domain := self._named.domain) is None:
+        if (domain := self.domain) is None:
             return
         rule = f"under the {self.loss} loss every value must be {domain.words}"
         if self.has_zeros and not domain.holds(np.zeros(())):
             raise ValueError(
-                f'{rule}, but absent entries count as 0; if they are missing, pass absent="unknown" '
-                "(--absent unknown)"
+                f"{rule}, but absent entries count as 0; if they are missing, pass "
+                'absent="unknown" (--absent unknown)'
             )
         count = (_outside if ops.namespace(s) is np else _jitted(_outside))(domain.holds, s)
         if not is_tracer(count) and (count := int(jax.device_get(count))):
@@ -96,7 +96,7 @@ class Objective(NamedTuple):
         self, s: Schedule, factors: list[Array], counts: list[Array], key: Array
     ) -> Callable[[Any], zeros.Sample | None]:
         """A draw's number to the absent entries that it looks at, chosen to suit this model."""
-        if not self.has_zeros or (self._named and self._named.at_zero):
+        if not self.has_zeros or self.at_zero:
             return lambda _: None
         size = zeros.sample_size(s.nnz)
         if math.prod(s.shape) <= 2 * size:
@@ -142,8 +142,14 @@ class Objective(NamedTuple):
         return jnp.maximum(m, _LEAST_POSITIVE) if self.positive else m
 
     @property
-    def _named(self) -> Loss | None:
-        return None if callable(self.loss) else LOSSES[self.loss]
+    def domain(self) -> Domain | None:
+        """The values that the loss is for, if that is known."""
+        return None if callable(self.loss) else LOSSES[self.loss].domain
+
+    @property
+    def at_zero(self) -> tuple[float, float] | None:
+        """The closed form of the loss of a zero, if it is known to have one."""
+        return None if callable(self.loss) else LOSSES[self.loss].at_zero
 
 
 def _outside(holds: Callable[[Array], Array], s: Schedule) -> Array:
@@ -156,7 +162,7 @@ def _outside(holds: Callable[[Array], Array], s: Schedule) -> Array:
 
 def _stored_loss(objective: Objective, x: Array, m: Array) -> Array:
     loss = jnp.vectorize(objective.of_stored)(x, objective.in_range(m))
-    domain = objective._named and objective._named.domain
+    domain = objective.domain
     return jnp.where(domain.holds(x), loss, jnp.nan) if domain else loss
 
 
@@ -179,8 +185,8 @@ def _zeros_loss(objective: Objective, factors: list[Array], sample: zeros.Sample
     if not objective.has_zeros:
         return jnp.zeros((), factors[0].dtype)
     if sample is None:
-        assert objective._named is not None and objective._named.at_zero is not None
-        return zeros.quadratic_sum(factors, *objective._named.at_zero)
+        assert objective.at_zero is not None
+        return zeros.quadratic_sum(factors, *objective.at_zero)
     of_zero = jax.vmap(lambda m: objective.of_entry(jnp.zeros_like(m), objective.in_range(m)))
     return zeros.estimated_sum(of_zero, factors, sample)
 

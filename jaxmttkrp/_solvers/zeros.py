@@ -46,7 +46,7 @@ def sample_size(nnz: int) -> int:
 
 
 def proposal(factors: list[Array], counts: list[Array]) -> Proposal:
-    """A distribution like each component, one like the `counts` of stored entries, and a uniform one.
+    """A distribution like each component, one like the `counts` of entries, and a uniform one.
 
     The modes are padded and stacked, so that all share their kernels.
     """
@@ -86,7 +86,7 @@ def every_entry(shape: tuple[int, ...]) -> Sample:
 
 def quadratic_sum(factors: list[Array], b: Array | float, c: Array | float) -> Array:
     """The sum of b m + c m² / 2 over all entries."""
-    terms = []
+    terms = []  # a coefficient given as the integer 0 costs nothing
     if not isinstance(b, int) or b:
         terms.append(b * dense.hadamard(map(sums.column_sums, factors)).sum())
     if not isinstance(c, int) or c:

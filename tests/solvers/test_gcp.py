@@ -45,7 +45,8 @@ def dense_loss(name, values, model):
 
 @pytest.mark.parametrize("name", LOSSES)
 def test_a_loss_finds_factors_planted_under_its_distribution(name):
-    factors, values = planted(name)
+    # A 0 or a 1 says little, so it takes more of them.
+    factors, values = planted(name, (25, 25, 24) if LOSSES[name].probability else SHAPE)
     result = jm.cp_gcp(on_host(values), 2, loss=name, max_iters=7)
     assert jm.match_score(result, factors) > 0.95
     assert np.all(np.diff(result.losses) <= 0)
@@ -110,8 +111,8 @@ def test_unknown_entries_are_left_out_and_an_empty_slice_is_typical():
 
 
 def test_keys_map_over_a_sampled_tensor_of_more_than_2_to_the_64_entries():
-    shape, rng = (2000,) * 6, np.random.default_rng(0)
-    block = np.unique(rng.integers(0, 3, (600, 6)), axis=0)
+    shape, rng = (8000,) * 5, np.random.default_rng(0)
+    block = np.unique(rng.integers(0, 3, (200, 5)), axis=0)
     s = jm.build_schedule(jm.SparseTensor(block * 500, np.ones(len(block)), shape))
     run = jax.vmap(
         lambda s, key: jm.cp_gcp(s, 1, key, loss="bernoulli", max_iters=8).loss, (None, 0)
@@ -119,7 +120,7 @@ def test_keys_map_over_a_sampled_tensor_of_more_than_2_to_the_64_entries():
     keys = jax.random.split(jax.random.key(0))
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         losses = jax.jit(run)(s, keys)
-    best_constant = 3**6 * stats.bernoulli(len(block) / 3**6).entropy()
+    best_constant = 3**5 * stats.bernoulli(len(block) / 3**5).entropy()
     assert np.asarray(losses) == pytest.approx(best_constant, rel=0.1)
 
 
