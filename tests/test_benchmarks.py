@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from asv_bench.benchmarks import baseline, measure, synthetic
+from asv_bench.benchmarks import baseline, measure
 from asv_bench.side_by_side import programs, report, trials
 from asv_bench.side_by_side.child import Failed, Limits
+from jaxmttkrp._tensor import synthetic
 
 
 @pytest.mark.parametrize("name", synthetic.KINDS | synthetic.ON_REQUEST)

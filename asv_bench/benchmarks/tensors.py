@@ -7,8 +7,7 @@ import warnings
 from pathlib import Path
 
 import jaxmttkrp as jm
-
-from . import synthetic
+from jaxmttkrp._tensor import synthetic
 
 TINY = os.environ.get("JAXMTTKRP_BENCH_TINY", "0") not in ("", "0")
 _CACHE = Path(__file__).resolve().parents[1] / ".asv" / "tensors"

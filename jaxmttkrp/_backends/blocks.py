@@ -44,11 +44,11 @@ def repeated(items: Array, counts: Array, total: int) -> Array:
     return jax.numpy.repeat(items, counts.astype(np.int32), 0, total_repeat_length=total)
 
 
-def pack_blocks(csf: Csf, chosen: np.ndarray, format: Format) -> Blocks:
-    """The `chosen` slices as one part, whose `rows` are numbers of slices."""
+def pack_blocks(csf: Csf, format: Format) -> Blocks:
+    """A tree as one part, whose `rows` are numbers of slices."""
     threshold = 1 if format.name == "coo" else format.fiber_threshold
-    members, segment_ptr, block_ptr, slices = split(csf, chosen, threshold, format.block_size)
-    heads, leaf, shape = members[segment_ptr[:-1]], csf.modes[-1], csf.shape
+    segment_ptr, block_ptr, slices = split(csf, threshold, format.block_size)
+    heads, leaf, shape = segment_ptr[:-1], csf.modes[-1], csf.shape
     return Blocks(
         slices,
         block_ptr[:-1].astype(np.uint32),
@@ -56,6 +56,6 @@ def pack_blocks(csf: Csf, chosen: np.ndarray, format: Format) -> Blocks:
         segment_ptr[:-1].astype(np.uint32),
         np.diff(segment_ptr).astype(np.uint32),
         {mode: narrow(csf.indices[mode][heads], shape[mode]) for mode in csf.modes[1:-1]},
-        {leaf: narrow(csf.indices[leaf][members], shape[leaf])},
-        *slot_fields(csf.values[members]),
+        {leaf: narrow(csf.indices[leaf], shape[leaf])},
+        *slot_fields(csf.values),
     )

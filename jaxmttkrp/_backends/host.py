@@ -26,7 +26,7 @@ class Host(Backend):
         self, trees: Sequence[Csf], format: Format, costs: Costs, placement: Placement
     ) -> list[Pass]:
         (csf,) = trees
-        part = pack_blocks(csf, np.ones(len(csf.slice_rows), dtype=bool), format)
+        part = pack_blocks(csf, format)
         return [with_rows([part], csf.slice_rows, csf.shape[csf.modes[0]])]
 
     def mttkrp(self, core: Core, factors: Factors, mode: int) -> Array:

@@ -27,8 +27,8 @@ _WIDTH_OPTION = "xla_cpu_prefer_vector_width"
 def widest_vectors() -> dict[str, int]:
     """Options for an outermost `jit` that let it use AVX-512, where XLA would stop at 256 bits.
 
-    There are none if the user has chosen a width, or if this XLA does not know the option, as JAX
-    0.10.2 does. The gain is not measured, since that takes a core with AVX-512.
+    There are none if the user has chosen a width, or if this XLA does not know the option, which
+    JAX 0.10.2 has. The gain is not measured, since that takes a core with AVX-512.
     """
     if _WIDTH_OPTION in os.environ.get("XLA_FLAGS", ""):
         return {}

@@ -39,13 +39,11 @@ class BCsf(NamedTuple):
     """Slices cut into blocks, and fibers into segments.
 
     Attributes:
-        members: the nonzeros of the chosen slices, as offsets into the tree.
-        segment_ptr: the first member of each fiber segment, then the number of members.
+        segment_ptr: the first nonzero of each fiber segment, then the number of nonzeros.
         block_ptr: the first segment of each block, then the number of segments.
         block_slices: the slice that each block is a piece of.
     """
 
-    members: np.ndarray
     segment_ptr: np.ndarray
     block_ptr: np.ndarray
     block_slices: np.ndarray
@@ -65,19 +63,15 @@ def partition(csf: Csf, format: str) -> np.ndarray:
     return groups
 
 
-def split(
-    csf: Csf, chosen: np.ndarray, fiber_threshold: int | None, block_size: int | None
-) -> BCsf:
-    """B-CSF for the slices where `chosen` is true. The end of a block also ends a segment."""
-    members = np.flatnonzero(np.repeat(chosen, csf.slice_lengths))
-    fibers = csf.fiber_lengths[np.repeat(chosen, np.diff(csf.slice_ptr))]
-    _, segment_starts = _pieces(fibers, fiber_threshold)
-    block_slices, block_starts = _pieces(csf.slice_lengths[chosen], block_size)
-    cuts = np.zeros(len(members) + 1, dtype=bool)
+def split(csf: Csf, fiber_threshold: int | None, block_size: int | None) -> BCsf:
+    """A tree as B-CSF. The end of a block also ends a segment."""
+    _, segment_starts = _pieces(csf.fiber_lengths, fiber_threshold)
+    block_slices, block_starts = _pieces(csf.slice_lengths, block_size)
+    cuts = np.zeros(len(csf.values) + 1, dtype=bool)
     cuts[segment_starts] = cuts[block_starts] = cuts[-1] = True
     segment_ptr = np.flatnonzero(cuts)
-    block_ptr = np.searchsorted(segment_ptr, np.append(block_starts, len(members)))
-    return BCsf(members, segment_ptr, block_ptr, np.flatnonzero(chosen)[block_slices])
+    block_ptr = np.searchsorted(segment_ptr, np.append(block_starts, len(csf.values)))
+    return BCsf(segment_ptr, block_ptr, block_slices)
 
 
 def _pieces(lengths: np.ndarray, limit: int | None) -> tuple[np.ndarray, np.ndarray]:

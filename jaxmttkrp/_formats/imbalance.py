@@ -33,8 +33,7 @@ def imbalance(
     csf: Csf, fiber_threshold: int | None, block_size: int | None, warps: int = WARPS
 ) -> Imbalance:
     """The imbalance of a whole tree as B-CSF. `None` turns that kind of splitting off."""
-    every = np.ones(len(csf.slice_ptr) - 1, dtype=bool)
-    segment_ptr, block_ptr = split(csf, every, fiber_threshold, block_size)[1:3]
+    segment_ptr, block_ptr, _ = split(csf, fiber_threshold, block_size)
     lengths, counts = np.diff(segment_ptr), np.diff(block_ptr)
     turn = np.arange(len(lengths)) - np.repeat(block_ptr[:-1], counts)
     # A block's loads take the places of its first segments, so that idle warps take no memory.

@@ -40,7 +40,7 @@ def build_schedule(
         variable_values: whether to keep what `Schedule.with_values` needs.
         fiber_threshold: the most nonzeros in a fiber segment; `None` for no fiber splitting.
         block_size: the most nonzeros in a block; `None` for no slice splitting.
-        merge_modes: whether HB-CSF on the CPU may merge modes where that makes a sweep cheaper.
+        merge_modes: whether HB-CSF may merge modes where that makes a sweep cheaper.
         mesh: devices to spread the nonzeros over. If they belong to several processes, each
             makes this call with only its own nonzeros as `x`, or with `None` if it has none.
     """

@@ -23,22 +23,16 @@ def test_the_seeds_reach_every_group():
 
 @seeds
 def test_splitting(seed):
-    rng = np.random.default_rng(seed)
     limits = [(None, None), (1, 1), (2, None), (None, 5), (3, 7), (9, 4), (2**70, 2**70)]
     for (csf, slices), (threshold, size) in itertools.product(trees(seed), limits):
-        chosen = rng.random(len(slices)) < 0.7
-        parts = split(csf, chosen, threshold, size)
+        parts = split(csf, threshold, size)
         lengths = np.diff(parts.segment_ptr).tolist()
         blocks = [lengths[start:stop] for start, stop in itertools.pairwise(parts.block_ptr)]
         assert list(zip(parts.block_slices, blocks, strict=True)) == [
             (number, block)
             for number, fibers in enumerate(slices.values())
-            if chosen[number]
             for block in blocks_of(fibers, threshold, size)
         ]
-        rows = set(itertools.compress(slices, chosen))
-        roots = csf.indices[csf.modes[0]]
-        assert parts.members.tolist() == [i for i, row in enumerate(roots) if row in rows]
 
 
 def test_plain_csf_is_never_split():

@@ -18,8 +18,7 @@ _LIGHT = 32
 
 def as_published(csf: Csf, format: Format, empty_rows: np.ndarray) -> Plan:
     """CSF and B-CSF: a block is a piece of one slice, and takes its segments eight at a time."""
-    every = np.ones(len(csf.slice_rows), dtype=bool)
-    _, segment_ptr, block_ptr, slices = split(csf, every, format.fiber_threshold, format.block_size)
+    segment_ptr, block_ptr, slices = split(csf, format.fiber_threshold, format.block_size)
     lengths, (blocks, ordinal) = np.diff(segment_ptr), cut_runs(np.diff(block_ptr), 1)
     longest_first = np.lexsort((-lengths, blocks))
     opens = ordinal % LANES == 0
