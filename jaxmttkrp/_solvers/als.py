@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxmttkrp._backends import sums
-from jaxmttkrp._backends.algebra import HEADROOM, Overshoot, Solution, unit_columns_and_gram
+from jaxmttkrp._backends.algebra import HEADROOM, Overshoot, Solution
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule
@@ -21,8 +21,6 @@ from jaxmttkrp._util.checks import checked_switch
 # An accelerated sweep k, from 0, goes past each update by k / (k + _RAMP) of its change, up to a
 # limit. Going past by b hastens a slow run (1 + b) / (1 − b) times, and holds a fast one to rate b.
 _RAMP, _MOST_OVERSHOOT = 3, 0.8
-# A random column with fewer entries may be far from length 1.
-_FEW_ROWS = 8
 
 
 class CPResult(NamedTuple):
@@ -117,12 +115,9 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
     xp = ops.namespace(s)
     clipped = set(options.nonnegative) - set(options.fixed_modes)
     factors = [xp.abs(f) if mode in clipped else f for mode, f in enumerate(start.factors)]
-    weights = start.weights
-    for mode, length in enumerate(s.shape):
-        if length < _FEW_ROWS:
-            norms, factors[mode] = dense.unit_columns(xp, factors[mode], length**-0.5)
-            weights = weights * norms
-    model, grams = CPModel(weights, factors), [sums.gram(factor) for factor in factors]
+    ones = xp.ones_like(start.weights)
+    norms, columns, grams = zip(*(ops.normalised(s, f, ones) for f in factors), strict=True)
+    model = CPModel(dense.hadamard([start.weights, *norms]), list(columns))
     fit = xp.asarray(-xp.inf, dtype=s.dtype)
     extra = {"grams": xp.stack(grams), "window": stopping.empty_window(xp, s.dtype)}
     if options.accelerate:
@@ -154,8 +149,8 @@ def step(s: Schedule, state: State, options: Options) -> State:
         if mode in options.nonnegative or mode in l1:
             # The ridge has lengthened the diagonal, which the threshold is relative to.
             own_l1 = l1[mode] / xp.diagonal(diagonal) if mode in l1 else None
-            old = factors[mode] * (weights * HEADROOM)[None, :]
-            solution = _constrained(s, old, rhs, normal, mode in options.nonnegative, own_l1, beta)
+            positive = mode in options.nonnegative
+            solution = _constrained(s, factors[mode], weights, rhs, normal, positive, own_l1, beta)
         else:
             overshoot = None if beta is None else Overshoot(factors[mode], beta)
             solution = ops.least_squares(s, rhs, normal, weights, overshoot)
@@ -178,7 +173,8 @@ def step(s: Schedule, state: State, options: Options) -> State:
 
 def _constrained(
     s: Schedule,
-    old: Array,
+    columns: Array,
+    weights: Array,
     rhs: Array,
     normal: Array,
     positive: bool,
@@ -187,6 +183,7 @@ def _constrained(
 ) -> Solution:
     """`ops.least_squares` for a factor that is non-negative, sparse or both."""
     xp, target = ops.namespace(s), rhs * (HEADROOM / ops.scale(s))
+    old = columns * (weights * HEADROOM)[None, :]
     if l1 is None:
         update = nonnegative.update(s, old, target, normal)
     else:
@@ -196,7 +193,7 @@ def _constrained(
         # Zeros stay, and no entry overshoots through zero.
         beyond = update + beta * (update - old)
         update = xp.where(beyond * xp.sign(update) > 0, beyond, 0)
-    norms, columns, gram = unit_columns_and_gram(xp, update)
+    norms, columns, gram = ops.normalised(s, update, weights * HEADROOM)
     return Solution(norms / HEADROOM, columns, gram, _inner(s, rhs, columns, norms / HEADROOM))
 
 

@@ -6,12 +6,12 @@ this makes worse is thrown away, and the next one runs without momentum and cann
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxmttkrp._backends import sums
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule, checked_model
@@ -111,11 +111,11 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
     weights, factors = xp.abs(start.weights), []
     for factor in start.factors:
         weights = dense.ratio(xp, weights, xp.max(weights))
-        totals, columns = _distributions(xp, xp.abs(factor))
+        totals, columns = _distributions(s, xp.abs(factor))
         weights = weights * totals
         factors.append(columns)
     total = ops.entry_sum(s, factors, lambda counts, _: counts)
-    model = CPModel(_distributions(xp, weights[:, None])[1][:, 0] * total, factors)
+    model = CPModel(_distributions(s, weights[:, None])[1][:, 0] * total, factors)
     first = {"momentum": _MOMENTUM, "floor": _FIRST_FLOOR}
     extra = {name: xp.asarray(value, dtype=s.dtype) for name, value in first.items()}
     extra["window"] = stopping.empty_window(xp, s.dtype)
@@ -137,16 +137,20 @@ def step(s: Schedule, state: State, options: Options) -> State:
     def one_round(number: Any, carry: Any) -> Any:
         weights, pushed, unpushed = carry[0], list(carry[1]), list(carry[2])
         power = momentum * xp.asarray(number < _ROUNDS_PER_STEP - 1).astype(s.dtype)
+
+        def push(new: Array, old: Array, rescaling: Array) -> Array:
+            change = xp.clip(new / old * rescaling, 1 / _LARGEST_PUSH, _LARGEST_PUSH)
+            return new * xp.exp(power * xp.log(change))
+
         for mode in options.free_modes(s):
             factors = [factor for factor, _ in pushed]
             scaling = xp.maximum(weights, _LAST_FLOOR) / dense.hadamard(t for _, t in pushed)
             factors[shortest] = factors[shortest] * scaling[None, :]
-            update = factors[mode] * ops.reweighted_mttkrp(s, factors, mode, surprise)
-            weights, columns = _floored(xp, update, floor)
-            (before, totals_before), totals = unpushed[mode], sums.column_sums(columns)
-            change = columns / before * (totals_before / totals)[None, :]
-            push = xp.exp(power * xp.log(xp.clip(change, 1 / _LARGEST_PUSH, _LARGEST_PUSH)))
-            unpushed[mode], pushed[mode] = (columns, totals), _with_sums(columns * push)
+            ratios = ops.reweighted_mttkrp(s, factors, mode, surprise)
+            weights, columns, totals = _floored(s, factors[mode], ratios, floor)
+            before, totals_before = unpushed[mode]
+            pushed[mode] = ops.map_columns(s, push, columns, before, totals_before / totals)
+            unpushed[mode] = columns, totals
         return weights, pushed, unpushed
 
     first = [(factor, xp.ones_like(state.model.weights)) for factor in state.model.factors]
@@ -183,25 +187,26 @@ def _log_likelihood(s: Schedule, model: CPModel) -> Array:
         # Values that were traced could not be refused, so a negative one spoils the score.
         return xp.where(counts < 0, xp.nan, counts * logs)
 
-    return ops.entry_sum(s, [factors[0] * (weights / scale)[None, :], *factors[1:]], term) - xp.sum(
-        weights
-    )
+    scaled = [factors[0] * (weights / scale)[None, :], *factors[1:]]
+    return ops.entry_sum(s, scaled, term) - xp.sum(weights)
 
 
-def _distributions(xp: Any, factor: Array) -> tuple[Array, Array]:
+def _distributions(s: Schedule, factor: Array) -> tuple[Array, Array]:
     """The columns' sums, and the columns scaled to sum to 1."""
-    totals, columns = _floored(xp, factor, _LAST_FLOOR)
-    return totals, columns / sums.column_sums(columns)[None, :]
+    ones = ops.namespace(s).ones_like(factor[0])
+    totals, columns, new_totals = _floored(s, factor, ones, _LAST_FLOOR)
+    return totals, columns / new_totals[None, :]
 
 
-def _floored(xp: Any, factor: Array, floor: Any) -> tuple[Array, Array]:
-    """The columns' sums, and the columns over those, raised to `floor` times their mean."""
-    totals = sums.column_sums(factor)
-    return totals, xp.maximum(dense.ratio(xp, factor, totals[None, :]), floor / len(factor))
+def _floored(s: Schedule, factor: Array, ratios: Array, floor: Any) -> tuple[Array, Array, Array]:
+    """The column sums of `factor * ratios`, its columns over those, and their sums.
 
-
-def _with_sums(factor: Array) -> tuple[Array, Array]:
-    return factor, sums.column_sums(factor)
+    No entry stays below `floor` times its column's mean.
+    """
+    xp, least = ops.namespace(s), floor / len(factor)
+    update, totals = ops.map_columns(s, operator.mul, factor, ratios)
+    scales = dense.ratio(xp, 1, totals)
+    return totals, *ops.map_columns(s, lambda a, b: xp.maximum(a * b, least), update, scales)
 
 
 def _rates(s: Schedule, counts: Array, model: Array) -> Array:
