@@ -117,7 +117,7 @@ def solve(xp: Any, rhs: Array, normal: Array, scale: Array) -> Array:
     condition number. An ill-conditioned or singular matrix takes its eigenvectors instead.
     """
     eps = xp.finfo(normal.dtype).eps
-    inverse = _inverse(xp, normal)
+    inverse = definite_inverse(xp, normal)
 
     def by_eigenvectors() -> Array:
         values, vectors = xp.linalg.eigh(normal)
@@ -147,8 +147,8 @@ def _may_branch(source: Array) -> Array:
 _may_branch.defjvp(lambda args, tangents: (jnp.bool_(True), np.zeros((), jax.dtypes.float0)))
 
 
-def _inverse(xp: Any, matrix: Array) -> Array:
-    """The inverse, which is huge or not finite if the matrix is singular."""
+def definite_inverse(xp: Any, matrix: Array) -> Array:
+    """The inverse of a positive definite matrix, which is huge or not finite if it is singular."""
     if xp is np:
         try:
             return np.linalg.inv(matrix)

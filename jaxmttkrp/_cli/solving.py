@@ -149,6 +149,7 @@ def prepare(args: argparse.Namespace, x: SparseTensor, mesh: "Mesh | None" = Non
     settings: dict[str, Any] = {}
     for flag in listing.flags:
         keyword, value = flag.keyword or flag.dest, _value(args, flag, x)
+        value = flag.default if value is None else value
         if value is not None and keyword in taken:
             settings.setdefault(keyword, value)
     shared = {

@@ -42,7 +42,7 @@ class LabelledModel:
         x: the tensor that it was fitted to. Modes without labels have their indices as labels.
         method: `"als"`, `"apr"`, `"complete"` or another value of `--method`. A result tells.
         **options: the solver's keywords that define the model, such as `nonnegative` or `reg`.
-            Folding in uses them again.
+            Folding in uses them again, and a model of `cp_gcp` needs its `loss`.
 
     Attributes:
         model: the plain `CPModel`, in NumPy arrays.
@@ -67,7 +67,12 @@ class LabelledModel:
         self.method = checked_choice("method", method, list(METHODS))
         if unknown := options.keys() - (known := _option_names(method)):
             raise TypeError(f"{min(unknown)!r} is none of {method}'s options: {known}")
-        options = _options_of(result, method) | options
+        for flag in METHODS[method].flags:
+            if flag.default is not None and flag.dest not in options:
+                raise TypeError(
+                    f"what a {method} model predicts depends on its {flag.dest}; give "
+                    f"{flag.dest}=, and any others of {known}, as the solver had them"
+                )
         self.options: dict[str, Any] = json.loads(json.dumps(options, default=_plain))
         self._modes = describe_modes(self.model, x, 0)
         self._recipe = recipe = x.origin.recipe
@@ -261,12 +266,6 @@ def _method_of(result: Any) -> str | None:
 
 def _option_names(method: str) -> list[str]:
     return [flag.keyword or flag.dest for flag in METHODS[method].flags]
-
-
-def _options_of(result: Any, method: str) -> dict[str, str]:
-    """The choices that a result remembers, such as the name of a loss."""
-    stored = {name: getattr(result, name, None) for name in _option_names(method)}
-    return {name: word for name, word in stored.items() if isinstance(word, str)}
 
 
 def _plain(option: Any) -> Any:

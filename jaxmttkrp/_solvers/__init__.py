@@ -45,7 +45,12 @@ METHODS = {
         score="loss",
         history="losses",
         flags=(
-            Flag("loss", tuple(losses.LOSSES), "what to minimise (default: gaussian)"),
+            Flag(
+                "loss",
+                tuple(losses.LOSSES),
+                "what to minimise (default: gaussian)",
+                default="gaussian",
+            ),
             Flag("loss-parameter", "amount", "huber's threshold, or negative-binomial's r"),
             Flag("absent", ("zero", "unknown"), "what an absent entry is (default: zero)"),
             NONNEGATIVE,

@@ -21,12 +21,15 @@ class Flag(NamedTuple):
         help: its line in `--help`.
         keyword: the solver's argument, if that is not `name` with underscores. A solver without
             that argument accepts the flag as something that holds anyway.
+        default: for a flag that decides what the model's values mean, what the commands pass if it
+            is not given. A labelled model must be told such an option, as no result remembers it.
     """
 
     name: str
     kind: Literal["switch", "amount", "share", "count", "modes", "amounts"] | tuple[str, ...]
     help: str
     keyword: str | None = None
+    default: str | None = None
 
     @property
     def dest(self) -> str:

@@ -123,10 +123,24 @@ def test_refusals(m, ask, cause):
         ask(m)
 
 
+def needed(method):
+    return {flag.dest: flag.default for flag in METHODS[method].flags if flag.default}
+
+
+def test_a_loss_decides_the_prediction_and_so_must_be_given():
+    x = jm.from_table(LOG, MODES)
+    with pytest.raises(TypeError, match="give loss="):
+        LabelledModel(MODEL, x, method="gcp")
+    odds = LabelledModel(MODEL, x, method="gcp", loss="bernoulli")
+    np.testing.assert_allclose(odds.predict(LOG), (DENSE / (1 + DENSE)).ravel(), rtol=1e-6)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_folding_in_recovers_a_copied_user_and_leaves_the_rest(method):
     exact = LOG.assign(stars=DENSE.ravel())
-    old = LabelledModel(MODEL, jm.from_table(exact, MODES, "stars"), method=method)
+    old = LabelledModel(
+        MODEL, jm.from_table(exact, MODES, "stars"), method=method, **needed(method)
+    )
     rows = exact[exact.user == "ann"].assign(user="abe")
     new = old.fold_in(rows)
     assert (new.labels[0].tolist(), old.model.shape) == ([*LABELS[0], "abe"], DENSE.shape)
@@ -158,7 +172,7 @@ def test_a_result_tells_its_method_and_a_model_must():
     x = jm.from_table(LOG, MODES)
     s = jm.build_schedule(x, backend="numpy")
     for name, listing in METHODS.items():
-        assert LabelledModel(listing.solver()(s, 1, max_iters=1), x).method == name
+        assert LabelledModel(listing.solver()(s, 1, max_iters=1), x, **needed(name)).method == name
     with pytest.raises(TypeError, match="set method"):
         LabelledModel(MODEL, x)
     with pytest.raises(TypeError, match="'rag' is none of"):

@@ -172,7 +172,9 @@ def _preconditioner(
     sizes = sums.column_sums(diagonal * seen) / float(s.nnz)
     scales = (xp.maximum(sizes, xp.diagonal(typical)) * (1 + _DAMPING)) ** -0.5
     unit = xp.eye(len(typical), dtype=bool)
-    inverse = algebra._inverse(xp, xp.where(unit, 1, typical * scales[:, None] * scales[None, :]))
+    inverse = algebra.definite_inverse(
+        xp, xp.where(unit, 1, typical * scales[:, None] * scales[None, :])
+    )
     roots = diagonal**-0.5
     return lambda residual: sums.matmul(residual * roots, inverse) * roots
 
