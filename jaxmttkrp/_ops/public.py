@@ -15,6 +15,8 @@ from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.checks import checked_mode
 
+_jitted = functools.cache(jax.jit)
+
 
 def mttkrp(x: Any, factors: Sequence[Any], mode: int) -> Any:
     """The matricised tensor times the Khatri-Rao product of the other modes' factors.
@@ -61,7 +63,7 @@ def _run(function: Callable[..., Any], s: Schedule, arrays: Any, **static: int) 
         return function(s, arrays, **static)
     # An explicit transfer, which `jax.transfer_guard` allows.
     arrays = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), arrays)
-    return jax.jit(function, static_argnames=tuple(static))(s, arrays, **static)
+    return _jitted(function, static_argnames=tuple(static))(s, arrays, **static)
 
 
 def _mttkrp(s: Schedule, factors: list[Any], mode: int) -> Any:
