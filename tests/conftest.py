@@ -11,13 +11,16 @@ from jaxmttkrp._backends import BACKENDS, backend_named
 # Meshes need several devices, and the number is fixed once JAX first computes.
 jax.config.update("jax_num_cpu_devices", 8)
 
-# A caller may have these on. The variables reach the processes that tests start.
-for _name, _value in {
+_SETTINGS = {
+    # A caller may have these on.
     "jax_numpy_rank_promotion": "raise",
     "jax_numpy_dtype_promotion": "strict",
-}.items():
+    # Compiling is most of what the tests do.
+    "jax_disable_most_optimizations": True,
+}
+for _name, _value in _SETTINGS.items():
     jax.config.update(_name, _value)
-    os.environ[_name.upper()] = _value
+    os.environ[_name.upper()] = str(_value)  # for the processes that tests start
 
 _SOME_GPU = types.SimpleNamespace(platform="gpu")
 
@@ -66,13 +69,12 @@ def x64():
         yield
 
 
-@pytest.fixture(scope="module")
-def quick_compiler():
-    """For tests that mostly compile."""
-    before = jax.config.values[name := "jax_disable_most_optimizations"]
-    jax.config.update(name, True)
+@pytest.fixture
+def optimising_compiler():
+    """XLA as users have it, for tests of what its optimisations might change."""
+    jax.config.update("jax_disable_most_optimizations", False)
     yield
-    jax.config.update(name, before)
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -19,6 +19,8 @@ ROOT = Path(__file__).parent.parent
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_script(script, tmp_path):
     environment = os.environ | {"PYTHONPATH": str(Path(jm.__file__).parent.parent)}
+    for name in ("JAX_NUMPY_DTYPE_PROMOTION", "JAX_DISABLE_MOST_OPTIMIZATIONS"):
+        del environment[name]  # as users run them; optax itself promotes implicitly
     done = subprocess.run(
         [sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, text=True
     )

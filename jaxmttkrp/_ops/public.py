@@ -31,7 +31,7 @@ def mttkrp(x: Any, factors: Sequence[Any], mode: int) -> Any:
     Returns:
         A `(shape[mode], rank)` array of the factors' kind, in the schedule's precision.
 
-    >>> mttkrp([[1, 0], [2, 3]], [None, np.array([[1.0], [10.0]])], 0).tolist()
+    >>> mttkrp([[1, 0], [2, 3]], [None, [[1.0], [10.0]]], 0).tolist()
     [[1.0], [32.0]]
     """
     s = as_schedule(x)
@@ -51,7 +51,7 @@ def squared_error(x: Any, model: Any) -> Any:
         x: a schedule, or a tensor, which is then scheduled on every call.
         model: a pair `(weights, factors)`, a list of factors, or any other form of model.
 
-    >>> round(float(squared_error([[1, 0], [0, 3]], [np.array([[0.0], [1.0]])] * 2)), 4)
+    >>> round(float(squared_error([[1, 0], [0, 3]], [[[0.0], [1.0]]] * 2)), 4)
     5.0
     """
     s = as_schedule(x)

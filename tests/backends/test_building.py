@@ -8,6 +8,7 @@ import pytest
 
 import jaxmttkrp as jm
 from jaxmttkrp._backends.blocks import Blocks
+from jaxmttkrp._backends.llvm.layout import Fibers, Loose
 from jaxmttkrp._backends.pallas.lanes import Lanes
 from jaxmttkrp._backends.xla.costs import ACCELERATOR, CPU
 from jaxmttkrp._backends.xla.runs import Segments
@@ -39,6 +40,11 @@ def slots_of(part, mode):
         )
         shared = {m: np.repeat(i, part.round_steps, 0) for m, i in part.shared.items()}
         return {mode: rows} | shared | part.own
+    if isinstance(part, Loose):
+        return {mode: np.repeat(part.rows, np.diff(part.ptr))} | part.indices
+    if isinstance(part, Fibers):
+        heads = {mode: np.repeat(part.rows, np.diff(part.ptr)), **part.shared}
+        return {m: np.repeat(i, np.diff(part.segment_ptr)) for m, i in heads.items()} | part.indices
     assert isinstance(part, Dense)
     panel, row, column = np.indices((part.positions if part.values is None else part.values).shape)
     return {mode: row, 1 - mode: panel * row.shape[2] + column}
@@ -61,7 +67,7 @@ def entries_of(core, mode):
         coords.append(found)
         values.append(held[used])
         if not isinstance(part, Dense):  # the kernels read through padding too, unchecked
-            assert all(i.max() < core.shape[m] for m, i in slots.items() if m != mode)
+            assert all(i.max(initial=0) < core.shape[m] for m, i in slots.items() if m != mode)
     return np.concatenate(coords), np.concatenate(values)
 
 

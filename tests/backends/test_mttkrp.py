@@ -113,6 +113,7 @@ def test_each_layout_is_right_and_keeps_nan_and_inf_to_their_rows(name):
 
 @pytest.mark.parametrize(("rank", "double"), [(2, False), (10, False), (24, False), (7, True)])
 @pytest.mark.parametrize("name", ["aligned", "merged"])
+@pytest.mark.usefixtures("optimising_compiler")
 def test_what_makes_a_rank_vectorise_changes_no_result(name, rank, double):
     with jax.enable_x64(double):
         x, s = laid_out(name)

@@ -11,6 +11,7 @@ from jaxmttkrp._backends import sums
 from jaxmttkrp._schedule.layout import Dense
 from tests.support import build, parts_of, profile, random_tensor
 
+pytestmark = pytest.mark.usefixtures("optimising_compiler")
 SHAPE = (1, 2000, 1000)
 
 

@@ -14,7 +14,7 @@ LINE = {"toy": "tests.backends.toy:BACKEND"}
 
 
 @pytest.fixture
-def _listed(monkeypatch, quick_compiler):
+def _listed(monkeypatch):
     for name in list(BACKENDS):
         if name != "numpy":
             monkeypatch.delitem(BACKENDS, name)  # `doctor` would probe them all

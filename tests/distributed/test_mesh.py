@@ -16,12 +16,12 @@ from jaxmttkrp._backends.pallas.lanes import Lanes
 from jaxmttkrp._backends.xla.runs import Segments
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Dense
+from jaxmttkrp._util.arrays import is_padding
 from tests import support
 from tests.backends.layouts import LAYOUTS, laid_out
 from tests.distributed.support import heavy_slice_tensor
 from tests.support import assert_close, dense_model, dense_mttkrp, random_factors, to_dense
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 X = heavy_slice_tensor()
 # Its merged modes have few index tuples, so merging pays.
 FULL = jm.as_tensor(np.random.default_rng(0).poisson(2.0, (4, 3, 40)))
@@ -173,15 +173,23 @@ def test_the_padding_of_shards_is_no_entry(build, layout):
     assert_close(jax.jit(ops.spmd, static_argnums=0)(squared_misses, s, factors), misses @ misses)
 
 
+def test_a_heavy_slice_is_shared_evenly_without_padding():
+    x = heavy_slice_tensor((400, 300, 300), 40_000)
+    s = jm.build_schedule(x, backend="llvm", mesh=line(4))
+    slots = sum((~is_padding(np.asarray(part.values))).sum(axis=1) for part in support.parts_of(s))
+    assert slots.max() <= 1.001 * slots.mean()
+    assert s.nbytes / 4 <= 0.4 * jm.build_schedule(x, backend="llvm").nbytes
+
+
 def test_a_heavy_slice_is_shared_evenly():
     x = heavy_slice_tensor((400, 300, 300), 40_000)
-    s = jm.build_schedule(x, mesh=line(4))
+    s = jm.build_schedule(x, backend="xla", mesh=line(4))
     slots = sum(
         (np.asarray(part.rows) >= 0).sum(axis=1) * part.values.shape[2]
         for part in support.parts_of(s)
     )
     assert slots.max() <= 1.1 * slots.mean()
-    assert s.nbytes / 4 <= 0.4 * jm.build_schedule(x).nbytes
+    assert s.nbytes / 4 <= 0.4 * jm.build_schedule(x, backend="xla").nbytes
 
 
 def test_a_sweep_sends_each_factor_once_and_one_flag(build):

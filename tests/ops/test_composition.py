@@ -97,7 +97,6 @@ def check_composition(op, order, seed, backend):
     assert_close(composed(functools.partial(op, s), order, seed), expected, 1e-4)
 
 
-@pytest.mark.usefixtures("quick_compiler")
 @pytest.mark.parametrize(
     ("seed", "order"), list(enumerate(itertools.permutations(["jit", "vmap", "grad", "shard_map"])))
 )
@@ -105,7 +104,6 @@ def test_four_transformations_in_every_order(seed, order):
     check_composition(product, order, seed, "auto")
 
 
-@pytest.mark.usefixtures("quick_compiler")
 @pytest.mark.parametrize(
     ("op", "order"),
     [

@@ -57,7 +57,6 @@ def dense_overshooting_als(dense, factors, sweeps):
 
 
 @pytest.mark.parametrize("rank", [3, 13, 36])
-@pytest.mark.usefixtures("quick_compiler")
 def test_an_accelerated_run_follows_its_definition(rank):
     x = random_tensor((70, 41, 45), 9000, skew=1)
     start = random_factors(x.shape, rank)

@@ -110,7 +110,6 @@ def test_unknown_entries_are_left_out_and_an_empty_slice_is_typical():
     assert jm.match_score(result, factors) > 0.95
 
 
-@pytest.mark.usefixtures("quick_compiler")
 def test_keys_map_over_a_sampled_tensor_of_more_than_2_to_the_64_entries():
     shape, rng = (8000,) * 5, np.random.default_rng(0)
     block = np.unique(rng.integers(0, 3, (200, 5)), axis=0)

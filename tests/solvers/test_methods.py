@@ -148,7 +148,6 @@ def test_surprise_is_the_likelihood_lost_against_a_perfect_model():
     assert likelihoods.GAUSSIAN.dispersion(values, values + 3) == 9
 
 
-@pytest.mark.usefixtures("quick_compiler")
 def test_each_device_of_the_callers_shard_map_may_have_its_own_key(solver):
     mesh, each = Mesh(jax.devices()[:2], ("starts",)), PartitionSpec("starts")
 
@@ -162,7 +161,6 @@ def test_each_device_of_the_callers_shard_map_may_have_its_own_key(solver):
     assert scores[0] != scores[1]
 
 
-@pytest.mark.usefixtures("quick_compiler")
 def test_it_runs_under_jaxs_strictest_flags(solver):
     s, options = jm.build_schedule(X), {"init": FACTORS, "max_iters": 2}
     with (
@@ -174,7 +172,7 @@ def test_it_runs_under_jaxs_strictest_flags(solver):
     assert_close(result.history, solver(on_host(X), 2, **options).history, 1e-3)
 
 
-@pytest.mark.usefixtures("quick_compiler", "x64")
+@pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", ["apr", "complete"], indirect=True)
 def test_a_run_of_fixed_length_is_differentiable_in_the_values(solver):
     def prediction(values, s):

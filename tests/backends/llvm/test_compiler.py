@@ -81,9 +81,7 @@ def every_kernel(s, factors):
 
 
 @pytest.mark.parametrize("name", TARGETS)
-def test_every_kernel_compiles_for_a_processor_and_runs_if_the_host_can(
-    name, monkeypatch, quick_compiler
-):
+def test_every_kernel_compiles_for_a_processor_and_runs_if_the_host_can(name, monkeypatch):
     (triple, cpu, features), multiply = TARGETS[name]
     target, host = targets.describe(triple, cpu, features), compiler.host()
     runs = triple == host.triple and set(features.split(",")) <= set(host.features.split(","))

@@ -29,7 +29,7 @@ from tests.support import (
 
 
 @pytest.fixture(autouse=True, scope="module")
-def checked(quick_compiler):
+def checked():
     target = dataclasses.replace(compiler.host(), checked=True)
     with pytest.MonkeyPatch.context() as patch, jax.default_device(jax.devices("cpu")[0]):
         patch.setattr(compiler, "host", lambda: target)

@@ -21,8 +21,6 @@ from tests.support import (
     to_dense,
 )
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 
 def in_new_process(script, **variables):
     root, env = Path(__file__).parents[3], os.environ | {"JAX_PLATFORMS": "cpu"} | variables

@@ -9,7 +9,6 @@ from jaxmttkrp._backends import algebra, sums
 from jaxmttkrp._backends.pallas import INTERPRETED
 from tests.support import assert_close
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 RANK = 12
 _solve = jax.jit(INTERPRETED._solve)
 

@@ -21,7 +21,7 @@ def of_fibers(lengths, slices=100):
 def sizes(part):
     """The most nonzeros in a segment, and in a block."""
     live = ~is_padding(np.asarray(part.values))
-    rounds = np.cumsum(part.round_steps, dtype=int) - np.asarray(part.round_steps)
+    rounds = np.cumsum(np.asarray(part.round_steps), dtype=int) - np.asarray(part.round_steps)
     per_block = np.add.reduceat(live.sum(axis=1), np.asarray(part.first_step, int))
     return np.add.reduceat(live.astype(int), rounds).max(), per_block.max()
 
@@ -55,7 +55,7 @@ def test_a_segment_reads_its_fibers_row_once(lengths, segments):
     x = of_fibers(lengths, slices=LANES)
     (part,) = parts_of(gpu_schedule(x, "pallas"), 0)
     live = ~is_padding(np.asarray(part.values))
-    rounds = np.cumsum(part.round_steps, dtype=int) - np.asarray(part.round_steps)
+    rounds = np.cumsum(np.asarray(part.round_steps), dtype=int) - np.asarray(part.round_steps)
     assert live[rounds].sum() == segments * LANES
 
 

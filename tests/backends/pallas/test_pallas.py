@@ -26,7 +26,6 @@ from tests.support import (
     to_dense,
 )
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 TRITON_CALL = "__gpu$xla.gpu.triton"
 RESIDUAL = Formula.of(lambda value, model: value - model, np.float32)
 Access = collections.namedtuple("Access", "writes shape places")
