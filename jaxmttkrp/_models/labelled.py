@@ -251,11 +251,14 @@ def counted_from(m: LabelledModel, bases: Sequence[int], named: bool) -> Labelle
 
 
 def likelihood_of(model: Any) -> Likelihood:
-    """That of a labelled model or a result. A bare model is taken for least squares."""
+    """That of a labelled model, or of a result under its method's defaults.
+
+    A bare model is taken for least squares.
+    """
     if isinstance(model, LabelledModel):
         return model._likelihood
     method = _method_of(model)
-    return METHODS[method].likelihood(_options_of(model, method)) if method else GAUSSIAN
+    return METHODS[method].likelihood({}) if method else GAUSSIAN
 
 
 def _method_of(result: Any) -> str | None:

@@ -90,7 +90,8 @@ def likelihood(options: Mapping[str, Any]) -> Likelihood:
     parameter = options.get("loss_parameter") or loss.parameter
 
     def lost(x: np.ndarray, m: np.ndarray) -> np.ndarray:
-        return loss.function(np, x, np.maximum(m, _TINY) if loss.positive else m, parameter)
+        bounded = np.maximum(m, _TINY) if loss.positive else m
+        return np.asarray(loss.function(np, x, bounded, parameter))
 
     def deviance(x: np.ndarray, m: np.ndarray) -> np.ndarray:
         if loss.domain and not loss.domain.holds(x).all():

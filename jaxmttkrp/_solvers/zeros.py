@@ -110,7 +110,7 @@ def _nearest_slope(
 ) -> tuple[Array, Array]:
     """The line b + c m nearest to g′(m), weighted by each sample's part in the gradient's noise."""
     slopes = jax.jvp(g, (model,), (jnp.ones_like(model),))[1]
-    parts = jnp.abs(weights * model)
+    parts: Array = jnp.abs(weights * model)
     parts = dense.ratio(jnp, parts, parts.max()) ** 2
     parts = dense.ratio(jnp, parts, jnp.sum(parts))
     middle, level = jnp.sum(parts * model), jnp.sum(parts * slopes)
@@ -120,5 +120,8 @@ def _nearest_slope(
 
 
 def _products(factors: list[Array], indices: list[Array]) -> Array:
-    rows = (f.at[i].get(mode="promise_in_bounds") for f, i in zip(factors, indices, strict=True))
+    rows = (
+        jnp.asarray(f).at[i].get(mode="promise_in_bounds")
+        for f, i in zip(factors, indices, strict=True)
+    )
     return dense.hadamard(rows)

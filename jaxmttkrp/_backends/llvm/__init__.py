@@ -72,10 +72,14 @@ class Llvm(Backend):
         shortest = costs.shortest_fiber(shared) if format.name == "hb-csf" else 1
         if format.name == "coo" or not shared:
             shortest = math.inf
-        passes = [
-            pack_tree(csf, shortest, format.fiber_threshold, format.block_size) for csf in trees
-        ]
-        if placement.largest([len(one.parts[1].segment_ptr) for one in passes]) > 1:
+        limits = format.fiber_threshold, format.block_size
+        passes = [pack_tree(csf, shortest, *limits) for csf in trees]
+        sizes = [[len(part.indices[trees[0].modes[-1]]) for part in one.parts] for one in passes]
+        loose, factored, most = placement.largest([[*pair, sum(pair)] for pair in sizes])
+        # A part is padded to its longest on any shard, so unlike shards could take twice the room.
+        if loose + factored > 1.25 * most:
+            passes = [pack_tree(csf, math.inf, *limits) for csf in trees]
+        elif factored:
             return passes
         return [dataclasses.replace(one, parts=one.parts[:1]) for one in passes]
 
