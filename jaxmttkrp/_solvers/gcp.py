@@ -20,7 +20,7 @@ from jaxmttkrp._backends import sums
 from jaxmttkrp._interop.missing import without_missing
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
-from jaxmttkrp._ops.arguments import as_schedule, checked_model
+from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense, driver, starts
 from jaxmttkrp._solvers.completion.problem import slice_counts
@@ -31,7 +31,6 @@ from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import checked_choice
-from jaxmttkrp._util.libraries import is_tracer
 
 _STEPS_PER_SWEEP = 25
 _ADAM = optax.scale_by_adam(b1=0.9, b2=0.9, eps=1e-18)
@@ -146,18 +145,11 @@ def cp_gcp(
     options.objective(s).check_data(s)
     fixed_modes = driver.modes(s, "fixed_modes", fixed_modes)
     if len(bounded) == len(s.shape):
-        _check_fixed_factors(s, init, fixed_modes)
+        driver.check_nonnegative_fixed(s, init, fixed_modes)
     shared = driver.Shared(
         rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
     )
     return driver.run(METHOD, s, options, shared)
-
-
-def _check_fixed_factors(s: Schedule, init: Any, fixed_modes: tuple[int, ...]) -> None:
-    for mode in () if isinstance(init, str) else fixed_modes:
-        factor = checked_model(s, init).factors[mode]
-        if not is_tracer(factor) and (jax.device_get(factor) < 0).any():
-            raise ValueError(f"factor {mode} of init has negative entries, so it cannot be kept")
 
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:

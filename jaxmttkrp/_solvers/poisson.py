@@ -14,13 +14,12 @@ import jax
 
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
-from jaxmttkrp._ops.arguments import as_schedule, checked_model
+from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense, driver, starts, stopping
 from jaxmttkrp._solvers.state import Method, SharedOptions, State
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
-from jaxmttkrp._util.libraries import is_tracer
 
 _ROUNDS_PER_STEP = 10
 _MOMENTUM = 0.97
@@ -88,21 +87,13 @@ def cp_apr(
             f"the rates of a tensor of shape {s.shape} are too small for {s.dtype}; "
             "use float64, or drop its empty slices"
         )
-    _check_fixed_factors(s, init, fixed_modes := driver.modes(s, "fixed_modes", fixed_modes))
+    driver.check_nonnegative_fixed(
+        s, init, fixed_modes := driver.modes(s, "fixed_modes", fixed_modes)
+    )
     shared = driver.Shared(
         rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
     )
     return driver.run(METHOD, s, Options(), shared)
-
-
-def _check_fixed_factors(s: Schedule, init: Any, fixed_modes: tuple[int, ...]) -> None:
-    if fixed_modes and not isinstance(init, str):
-        factors = checked_model(s, init).factors
-        for mode in fixed_modes:
-            if not is_tracer(factors[mode]) and jax.device_get(factors[mode]).min() < 0:
-                raise ValueError(
-                    f"cp_apr cannot keep factor {mode} of init: it has negative entries"
-                )
 
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:
