@@ -87,9 +87,8 @@ def cp_apr(
             f"the rates of a tensor of shape {s.shape} are too small for {s.dtype}; "
             "use float64, or drop its empty slices"
         )
-    driver.check_nonnegative_fixed(
-        s, init, fixed_modes := driver.modes(s, "fixed_modes", fixed_modes)
-    )
+    fixed_modes = driver.modes(s, "fixed_modes", fixed_modes)
+    driver.check_nonnegative_fixed(s, init, fixed_modes)
     shared = driver.Shared(
         rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
     )

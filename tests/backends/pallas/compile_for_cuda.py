@@ -222,6 +222,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_enable_compilation_cache", False)
+        jax.config.update("jax_disable_most_optimizations", False)  # the suite turns it on
         if sys.argv[1:] == ["kernels"]:
             os.environ["XLA_FLAGS"] = f"--xla_dump_to={folder} --xla_dump_emitter_re=ptx"
             reports = (r for case in KERNEL_CASES for r in report_kernels(Path(folder), *case))
