@@ -5,6 +5,7 @@ it gained: the CPU time of the `xla` back end without it over that with it, inte
 with AVX2. One that gains under a tenth everywhere should go.
 """
 
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -30,14 +31,17 @@ def widest_vectors() -> dict[str, int]:
     There are none if the user has chosen a width, or if this XLA does not know the option, which
     JAX 0.10.2 has. The gain is not measured, since that takes a core with AVX-512.
     """
-    if _WIDTH_OPTION in os.environ.get("XLA_FLAGS", ""):
-        return {}
-    options = {_WIDTH_OPTION: 512}
+    chosen = _WIDTH_OPTION in os.environ.get("XLA_FLAGS", "")
+    return {} if chosen or not _is_known(_WIDTH_OPTION) else {_WIDTH_OPTION: 512}
+
+
+@functools.cache
+def _is_known(option: str) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
+        jax.jit(lambda: None, compiler_options={option: 512}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
 
 
 def fused_row_sums(terms: Array) -> Array:

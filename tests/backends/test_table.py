@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -14,11 +15,10 @@ LINE = {"toy": "tests.backends.toy:BACKEND"}
 
 
 @pytest.fixture
-def _listed(monkeypatch):
-    for name in list(BACKENDS):
-        if name != "numpy":
-            monkeypatch.delitem(BACKENDS, name)  # `doctor` would probe them all
-    monkeypatch.setitem(BACKENDS, *next(iter(LINE.items())))
+def _listed():
+    # `doctor` would probe every entry. This also puts back the order, which `auto` follows.
+    with mock.patch.dict(BACKENDS, {"numpy": BACKENDS["numpy"]} | LINE, clear=True):
+        yield
 
 
 @pytest.mark.usefixtures("_listed")

@@ -66,12 +66,15 @@ def test_a_run_on_constants_works_inside_a_transformation():
         assert result == pytest.approx(fit, abs=1e-5)
 
 
-def test_a_second_call_compiles_nothing(caplog):
+@pytest.mark.parametrize("backend_name", ["auto", "xla"])
+def test_a_second_call_compiles_nothing(caplog, backend_name):
     with jax.log_compiles():
-        jm.cp_als(X, 7)
+        jm.cp_als(jm.build_schedule(X, backend=backend_name), 7)
         assert "Compiling" in caplog.text
         caplog.clear()
-        other = jm.SparseTensor(X.coords, X.values * 3, X.shape)
+        other = jm.build_schedule(
+            jm.SparseTensor(X.coords, X.values * 3, X.shape), backend=backend_name
+        )
         jm.cp_als(other, 7, key=9, max_iters=300, tol=0, reg=0.1)
     assert "Compiling" not in caplog.text
 
