@@ -49,7 +49,7 @@ class Trials:
                 lambda s, r=rank, n=fewer: _per_extra(functools.partial(measure.sweeps, s, r), n)
             )
             # The binary file holds the same tensor, and spares SPLATT the text on every repeat.
-            others |= self._splatts("sweep", ".bin", rank, fewer)
+            others = self._splatts("sweep", ".bin", rank, fewer) | others
             job = (self._file(".npz"), rank, args.peer_sweeps)
             peers = {(peer, ""): functools.partial(self._worker, peer, *job) for peer in args.peers}
             tools = self._alternate({(US, ""): ours} | others) | alternate(peers, 1)
