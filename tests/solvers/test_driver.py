@@ -68,6 +68,7 @@ def test_a_run_on_constants_works_inside_a_transformation():
 
 @pytest.mark.parametrize("backend_name", ["auto", "xla"])
 def test_a_second_call_compiles_nothing(caplog, backend_name):
+    jax.clear_caches()  # another test may have compiled this run
     with jax.log_compiles():
         jm.cp_als(jm.build_schedule(X, backend=backend_name), 7)
         assert "Compiling" in caplog.text
