@@ -73,8 +73,6 @@ def all_or_some_modes(s: Schedule, name: str, value: bool | Modes) -> tuple[int,
     return modes(s, name, value)
 
 
-# The arguments and the scores cross between host and device on purpose, and a few times a run.
-@jax.transfer_guard("allow")
 def check_nonnegative_fixed(s: Schedule, init: Any, fixed_modes: tuple[int, ...]) -> None:
     """For a model with no negative entry, refuse to keep a factor of `init` that has one."""
     for mode in () if isinstance(init, str) else fixed_modes:
@@ -83,6 +81,8 @@ def check_nonnegative_fixed(s: Schedule, init: Any, fixed_modes: tuple[int, ...]
             raise ValueError(f"cannot keep factor {mode} of init: it has negative entries")
 
 
+# The arguments and the scores cross between host and device on purpose, and a few times a run.
+@jax.transfer_guard("allow")
 def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> Any:
     """Check the arguments, and run a method until it converges or `max_iters` sweeps are done."""
     rank = checked_int("rank", shared.rank, 1)
