@@ -9,6 +9,7 @@ import contextlib
 import gc
 import importlib.util
 import os
+import pkgutil
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -22,8 +23,6 @@ from jaxmttkrp._util.checks import checked_amount
 
 # XLA sizes its pool by the first two, and the libraries under NumPy and SciPy by the others.
 _THREAD_VARIABLES = ("PJRT_NPROC", "NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-# JAX finds its support for GPUs and TPUs in these.
-_ACCELERATOR_PACKAGES = ("jax_plugins", "libtpu")
 
 Result = TypeVar("Result")
 
@@ -114,7 +113,10 @@ def reading_ahead(args: argparse.Namespace, read: Callable[[], Result]) -> Itera
 def _may_use_accelerator() -> bool:
     if os.environ.get("JAX_PLATFORMS") == "cpu":
         return False
-    return any(map(importlib.util.find_spec, _ACCELERATOR_PACKAGES))
+    # JAX finds its support for GPUs and TPUs in these. An uninstalled plugin leaves its folder.
+    plugins, tpu = map(importlib.util.find_spec, ("jax_plugins", "libtpu"))
+    folders = plugins and plugins.submodule_search_locations
+    return tpu is not None or any(pkgutil.iter_modules(folders or []))
 
 
 def _limit_threads(args: argparse.Namespace) -> None:

@@ -165,9 +165,16 @@ def test_warnings_and_errors_of_the_reading_are_reported(monkeypatch, capsys):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs CPU affinity")
-@pytest.mark.parametrize(("platforms", "pinned"), [("", False), ("cuda", False), ("cpu", True)])
-def test_threads_are_not_pinned_where_a_gpu_may_be_used(tmp_path, platforms, pinned):
+@pytest.mark.parametrize(
+    ("platforms", "installed", "pinned"),
+    [("", True, False), ("cuda", True, False), ("cpu", True, True), ("", False, True)],
+)
+def test_threads_are_not_pinned_where_a_gpu_may_be_used(tmp_path, platforms, installed, pinned):
+    # A package of that name hides any real plugins.
     (tmp_path / "jax_plugins" / "xla_cuda12").mkdir(parents=True)
+    (tmp_path / "jax_plugins" / "__init__.py").touch()
+    if installed:
+        (tmp_path / "jax_plugins" / "xla_cuda12" / "__init__.py").touch()
     body = """
     args.threads = 1
     with runtime.reading_ahead(args, lambda: os.sched_getaffinity(0)) as cores:
