@@ -45,6 +45,12 @@ def unit_columns(xp: Any, factor: Array, fallback: Array | float) -> tuple[Array
     )
 
 
+def with_unit_columns(xp: Any, model: CPModel) -> CPModel:
+    """The same tensor, if the squares of its entries are in range. A zero column becomes even."""
+    norms, columns = zip(*(unit_columns(xp, f, len(f) ** -0.5) for f in model.factors), strict=True)
+    return CPModel(hadamard([model.weights, *norms]), list(columns))
+
+
 def normalised(xp: Any, model: CPModel, typical: Array) -> CPModel:
     """The model with unit columns, whatever the size of its entries.
 

@@ -4,8 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers import METHODS
+from jaxmttkrp._solvers import METHODS, dense
 from jaxmttkrp._solvers.listing import Listing
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
@@ -47,6 +48,10 @@ class State(NamedTuple):
     extra: dict[str, Array]
 
 
+def _own_model(s: Schedule, state: State) -> CPModel:
+    return dense.with_unit_columns(ops.namespace(s), state.model)
+
+
 class Method(NamedTuple):
     """A decomposition as pure functions. Its options are a pytree derived from `SharedOptions`.
 
@@ -60,7 +65,8 @@ class Method(NamedTuple):
         result: `(model, state, histories, iterations, converged)` to the caller's result, a named
             tuple with the properties `score` and `history`. Of several starts the one with the
             highest score is kept, or with the highest `merit` if the result has that property.
-        answer: `(schedule, state)` to the model to return, with columns near length 1.
+        answer: `(schedule, state)` to the model to return, with columns near length 1. By default
+            that is the state's own.
         grams: a state to the Gram matrices of its model's factors, if it keeps them anyway. That
             model is then the answer, and its factors are gone from the state that `result` gets.
         upgrade: `(a checkpoint's arrays, the first state's)`, both by name, to the arrays to resume
@@ -74,7 +80,7 @@ class Method(NamedTuple):
     init: Callable[[Schedule, CPModel, Any], State]
     step: Callable[[Schedule, State, Any], State]
     result: Callable[..., Any]
-    answer: Callable[[Schedule, State], CPModel] = lambda s, state: state.model
+    answer: Callable[[Schedule, State], CPModel] = _own_model
     grams: Callable[[State], Array] | None = None
     upgrade: Callable[[dict[str, Any], dict[str, Any]], dict[str, Any]] = lambda stored, _: stored
 

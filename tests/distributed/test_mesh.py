@@ -162,6 +162,13 @@ def test_completion(build):
     assert_close(result.fits, on_host(jm.cp_complete, x, init="random").fits, 1e-4)
 
 
+def test_generalised_cp():
+    x = jm.as_tensor(np.random.default_rng(0).random((30, 30, 20)) < 0.02)  # its zeros are sampled
+    options = {"loss": "bernoulli", "max_iters": 1}
+    result = jm.cp_gcp(jm.build_schedule(x, mesh=line(3)), 2, **options)
+    assert_close(result.loss, jm.cp_gcp(support.on_host(x), 2, **options).loss, 1e-3)
+
+
 @pytest.mark.parametrize("layout", ["segments", "blocks"])
 def test_the_padding_of_shards_is_no_entry(build, layout):
     def squared_misses(s, factors):

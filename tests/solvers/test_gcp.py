@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import jaxmttkrp as jm
 from jaxmttkrp._solvers import METHODS
-from jaxmttkrp._solvers.gcp import Options
+from jaxmttkrp._solvers.gcp.descent import Options
 from jaxmttkrp._solvers.losses import LOSSES
 from tests.support import assert_close, dense_model, on_host
 

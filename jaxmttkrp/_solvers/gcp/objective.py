@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers import zeros
+from jaxmttkrp._solvers.gcp import zeros
 from jaxmttkrp._solvers.losses import LOSSES, Domain
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import checked_amount, checked_choice
@@ -26,7 +26,7 @@ _LEAST_POSITIVE = 1e-30
 
 
 def compiled(s: Schedule, function: Callable[..., Any]) -> Callable[..., Any]:
-    """A JAX function whose first argument is static, as one of the schedule's own arrays."""
+    """A JAX function with a static first argument, made fit for the schedule's kind of array."""
     if ops.namespace(s) is not np:
         return function
 

@@ -1,4 +1,4 @@
-"""Generalised CP: any loss of a value and the model's value, which JAX differentiates.
+"""How `cp_gcp` lowers its loss: its options, its first state and its sweep.
 
 Adam takes the steps, each relative to the size of what it moves, so one rate suits all data. A
 non-negative entry is multiplied, and so needs no projection. The rate halves whenever a sweep of
@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,22 +17,17 @@ import numpy as np
 import optax
 
 from jaxmttkrp._backends import sums
-from jaxmttkrp._interop.missing import without_missing
-from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
-from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers import dense, driver, starts
+from jaxmttkrp._solvers import dense
 from jaxmttkrp._solvers.completion.problem import slice_counts
-from jaxmttkrp._solvers.objective import Objective, compiled
-from jaxmttkrp._solvers.state import Method, SharedOptions, State, static
-from jaxmttkrp._solvers.zeros import Sample
+from jaxmttkrp._solvers.gcp.objective import Objective, compiled
+from jaxmttkrp._solvers.gcp.zeros import Sample
+from jaxmttkrp._solvers.state import SharedOptions, State, static
 from jaxmttkrp._tensor.model import CPModel
-from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._util.arrays import Array
-from jaxmttkrp._util.checks import checked_choice
 
-_STEPS_PER_SWEEP = 25
+STEPS_PER_SWEEP = 25
 _ADAM = optax.scale_by_adam(b1=0.9, b2=0.9, eps=1e-18)
 # The first rate, as a share of a non-negative entry and of a signed one, and the share of it that
 # is left at convergence.
@@ -44,34 +39,6 @@ _FIRST_FLOOR, _FLOOR_DECAY, _LAST_FLOOR = 0.03, 0.6, 1e-7
 _SEARCH_RANGE, _SEARCH_STEPS = 60.0, 14
 # Every sweep is judged with the same random numbers, so that two losses compare well.
 _JUDGING_DRAW = np.int32(0)
-
-
-class GCPResult(NamedTuple):
-    """What `cp_gcp` returns. The loss is a sum over entries; `losses[:iterations]` is its history.
-
-    It is an estimate if the absent entries were sampled.
-    """
-
-    model: CPModel
-    loss: Array
-    losses: Array
-    iterations: Array
-    converged: Array
-
-    @property
-    def score(self) -> Array:
-        """`loss`, under the name that every solver's result has."""
-        return self.loss
-
-    @property
-    def history(self) -> Array:
-        """`losses`, under the name that every solver's result has."""
-        return self.losses
-
-    @property
-    def merit(self) -> Array:
-        """What `best_of` maximises."""
-        return -self.loss
 
 
 @jax.tree_util.register_dataclass
@@ -90,66 +57,6 @@ class Options(SharedOptions):
         has_zeros = self.absent == "zero" and s.nnz < math.prod(s.shape)
         positive = len(self.nonnegative) == len(s.shape)
         return Objective(self.loss, self.loss_parameter, positive, has_zeros)
-
-
-def cp_gcp(
-    x: Any,
-    rank: int,
-    key: Any = 0,
-    init: Any = "random",
-    max_iters: int = 100,
-    tol: float = 1e-5,
-    *,
-    loss: str | Callable[[Array, Array], Array] = "gaussian",
-    loss_parameter: float | None = None,
-    absent: str = "zero",
-    nonnegative: bool | driver.Modes = False,
-    fixed_modes: driver.Modes = (),
-    sort: bool = True,
-    progress: bool = False,
-    callback: Callable[[int, float], object] | None = None,
-    checkpoint: StrPath | None = None,
-) -> GCPResult:
-    """Minimise the sum of `loss(value, model's value)` over a tensor's entries.
-
-    A sweep is 25 steps, whose size needs no tuning. The other arguments are those of `cp_als`.
-
-    Args:
-        key: an int or a JAX key, for a named `init` and for sampling the absent entries.
-        tol: the steps shrink when a sweep gains less than this share of all that has been gained,
-            and the run stops once they are small.
-        loss: `"gaussian"`, `"poisson"`, `"bernoulli"` (the model gives odds), `"logistic"` (their
-            logarithm), `"gamma"`, `"negative-binomial"`, `"huber"`, or a function of two numbers
-            that JAX can differentiate in the second.
-        loss_parameter: Huber's threshold, or the r of a negative binomial whose variance is
-            m + m² / r. Both are 1 by default.
-        absent: `"zero"`, or `"unknown"` to fit the stored entries alone.
-        nonnegative: `True`, or the modes whose factors must have no negative entry. With `True` a
-            function sees only positive model values. A named loss that needs them sets it itself.
-
-    >>> from jaxmttkrp import predict
-    >>> result = cp_gcp([[1, 1], [1, 0]], 1, loss="poisson")
-    >>> round(float(predict(result, [[1, 1]])[0]), 2)
-    0.33
-    """
-    absent = checked_choice("absent", absent, ["zero", "unknown"])
-    if absent == "unknown":
-        warn_of_summed_repeats(x)
-        x = without_missing(x)
-    s = as_schedule(x)
-    loss_parameter, needs_positive = Objective.checked(loss, loss_parameter, s.dtype)
-    bounded = driver.all_or_some_modes(s, "nonnegative", nonnegative)
-    if needs_positive:
-        bounded = tuple(range(len(s.shape)))
-    options = Options(starts.key_words(key), loss, loss_parameter, absent, bounded)
-    options.objective(s).check_data(s)
-    fixed_modes = driver.modes(s, "fixed_modes", fixed_modes)
-    if len(bounded) == len(s.shape):
-        driver.check_nonnegative_fixed(s, init, fixed_modes)
-    shared = driver.Shared(
-        rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
-    )
-    return driver.run(METHOD, s, options, shared)
 
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:
@@ -187,7 +94,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
 
     def one_step(number: Any, carry: Any) -> Any:
         factors, adam = list(carry[0]), carry[1]
-        draw = extra["sweeps"] * _STEPS_PER_SWEEP + xp.asarray(number).astype(xp.int32) + 1
+        draw = extra["sweeps"] * STEPS_PER_SWEEP + xp.asarray(number).astype(xp.int32) + 1
         slopes = objective.gradient(s, factors, free, sampler(draw))
         moving = [factors[mode] for mode in free]
         moved, adam = compiled(s, _moved)(
@@ -199,7 +106,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
 
     means, squares = ([extra[f"{name}{mode}"] for mode in free] for name in ("mean", "square"))
     old = list(state.model.factors), optax.ScaleByAdamState(extra["adam_steps"], means, squares)
-    new = dense.repeat(xp, _STEPS_PER_SWEEP, one_step, old)
+    new = dense.repeat(xp, STEPS_PER_SWEEP, one_step, old)
     for mode in free if options.absent == "unknown" else ():
         # Nothing is known of an empty slice, so it takes the mean of the other rows.
         factor, seen = new[0][mode], (counts[mode] > 0).astype(s.dtype)
@@ -279,24 +186,3 @@ def _best_multiple(
     # A start with signs may explain next to nothing, and must still be large enough to grow.
     bounds = (-_SEARCH_RANGE / (5 if signed else 1) * one, _SEARCH_RANGE * one)
     return sign * xp.exp(sum(dense.repeat(xp, _SEARCH_STEPS, halve, bounds)) / 2)
-
-
-def _answer(s: Schedule, state: State) -> CPModel:
-    xp = ops.namespace(s)
-    columns = (dense.unit_columns(xp, f, len(f) ** -0.5) for f in state.model.factors)
-    norms, factors = zip(*columns, strict=True)
-    return CPModel(dense.hadamard(norms), list(factors))
-
-
-METHOD = Method(
-    name="gcp",
-    passes=3 * _STEPS_PER_SWEEP,
-    copies=16,
-    starts=starts.STARTS,
-    init=init,
-    step=step,
-    answer=_answer,
-    result=lambda model, state, past, *end: GCPResult(
-        model, state.scores["loss"], past["loss"], *end
-    ),
-)

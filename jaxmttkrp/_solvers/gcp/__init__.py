@@ -1,0 +1,121 @@
+"""Generalised CP: any loss of a value and the model's value, which JAX differentiates.
+
+`objective` is the sum of that loss over a tensor, `zeros` estimates its part at the absent entries,
+and `descent` lowers it. The named losses are in `_solvers/losses.py`, as they must not import JAX.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxmttkrp._interop.missing import without_missing
+from jaxmttkrp._io.atomic import StrPath
+from jaxmttkrp._ops.arguments import as_schedule
+from jaxmttkrp._solvers import driver, starts
+from jaxmttkrp._solvers.gcp import descent
+from jaxmttkrp._solvers.gcp.objective import Objective
+from jaxmttkrp._solvers.state import Method
+from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.origin import warn_of_summed_repeats
+from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.checks import checked_choice
+
+
+class GCPResult(NamedTuple):
+    """What `cp_gcp` returns. The loss is a sum over entries; `losses[:iterations]` is its history.
+
+    It is an estimate if the absent entries were sampled.
+    """
+
+    model: CPModel
+    loss: Array
+    losses: Array
+    iterations: Array
+    converged: Array
+
+    @property
+    def score(self) -> Array:
+        """`loss`, under the name that every solver's result has."""
+        return self.loss
+
+    @property
+    def history(self) -> Array:
+        """`losses`, under the name that every solver's result has."""
+        return self.losses
+
+    @property
+    def merit(self) -> Array:
+        """What `best_of` maximises."""
+        return -self.loss
+
+
+def cp_gcp(
+    x: Any,
+    rank: int,
+    key: Any = 0,
+    init: Any = "random",
+    max_iters: int = 100,
+    tol: float = 1e-5,
+    *,
+    loss: str | Callable[[Array, Array], Array] = "gaussian",
+    loss_parameter: float | None = None,
+    absent: str = "zero",
+    nonnegative: bool | driver.Modes = False,
+    fixed_modes: driver.Modes = (),
+    sort: bool = True,
+    progress: bool = False,
+    callback: Callable[[int, float], object] | None = None,
+    checkpoint: StrPath | None = None,
+) -> GCPResult:
+    """Minimise the sum of `loss(value, model's value)` over a tensor's entries.
+
+    A sweep is 25 steps, whose size needs no tuning. The other arguments are those of `cp_als`.
+
+    Args:
+        key: an int or a JAX key, for a named `init` and for sampling the absent entries.
+        tol: the steps shrink when a sweep gains less than this share of all that has been gained,
+            and the run stops once they are small.
+        loss: `"gaussian"`, `"poisson"`, `"bernoulli"` (the model gives odds), `"logistic"` (their
+            logarithm), `"gamma"`, `"negative-binomial"`, `"huber"`, or a function of two numbers
+            that JAX can differentiate in the second.
+        loss_parameter: Huber's threshold, or the r of a negative binomial whose variance is
+            m + m² / r. Both are 1 by default.
+        absent: `"zero"`, or `"unknown"` to fit the stored entries alone.
+        nonnegative: `True`, or the modes whose factors must have no negative entry. With `True` a
+            function sees only positive model values. A named loss that needs them sets it itself.
+
+    >>> from jaxmttkrp import predict
+    >>> result = cp_gcp([[1, 1], [1, 0]], 1, loss="poisson")
+    >>> round(float(predict(result, [[1, 1]])[0]), 2)
+    0.33
+    """
+    absent = checked_choice("absent", absent, ["zero", "unknown"])
+    if absent == "unknown":
+        warn_of_summed_repeats(x)
+        x = without_missing(x)
+    s = as_schedule(x)
+    loss_parameter, needs_positive = Objective.checked(loss, loss_parameter, s.dtype)
+    bounded = driver.all_or_some_modes(s, "nonnegative", nonnegative)
+    if needs_positive:
+        bounded = tuple(range(len(s.shape)))
+    options = descent.Options(starts.key_words(key), loss, loss_parameter, absent, bounded)
+    options.objective(s).check_data(s)
+    fixed_modes = driver.modes(s, "fixed_modes", fixed_modes)
+    if len(bounded) == len(s.shape):
+        driver.check_nonnegative_fixed(s, init, fixed_modes)
+    shared = driver.Shared(
+        rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
+    )
+    return driver.run(METHOD, s, options, shared)
+
+
+METHOD = Method(
+    name="gcp",
+    passes=3 * descent.STEPS_PER_SWEEP,
+    copies=16,
+    starts=starts.STARTS,
+    init=descent.init,
+    step=descent.step,
+    result=lambda model, state, past, *end: GCPResult(
+        model, state.scores["loss"], past["loss"], *end
+    ),
+)
