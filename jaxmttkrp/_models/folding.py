@@ -1,5 +1,6 @@
 """Folding in: new rows for one factor, fitted by the model's own method with the others fixed."""
 
+import inspect
 import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ from jaxmttkrp._io.table.periods import numbers_of_labels, period_labels
 from jaxmttkrp._models.labels import Mode
 from jaxmttkrp._models.lookup import UNSEEN, Found, UnseenCount
 from jaxmttkrp._solvers import METHODS
+from jaxmttkrp._solvers.degeneracy import DegeneracyWarning
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._tensor.sparse import SparseTensor
@@ -36,21 +38,24 @@ def extended_factor(
     (found,) = m._lookup.rows(table, modes, {})
     mode, usable = _usable_entries(m, found, mode)
 
-    old, length = m.model.factors[mode], m.model.shape[mode]
+    old = m.model.factors[mode]
+    # A method that takes absent entries as unknown learns from the old rows what a row is like.
+    # Any other would fit them to zeros, and spend its samples there.
+    examples = old[:0] if m._likelihood.absent_are_zeros else old
+    length = len(examples)
     codes, keys, _ = found.labels[mode]
     new_codes, places = np.unique(codes[usable], return_inverse=True)
     coords = np.array(found.indices).T[usable]
     coords[:, mode] = length + places
     shape = (*m.model.shape[:mode], length + len(new_codes), *m.model.shape[mode + 1 :])
-    factor = np.vstack([old, _new_rows(m, SparseTensor(coords, table.values[usable], shape), mode)])
+    x = SparseTensor(coords, table.values[usable], shape)
+    factor = np.vstack([old, _new_rows(m, x, mode, examples)])
     labels = pa.concat_arrays([m._lookup.labels[mode], keys.take(new_codes)]).to_pylist()
     about = m._modes[mode]
     if m._lookup.specs[mode].unit in SPANS:
         # Time stays in order and without holes. In an empty period nothing happened, or is known.
-        rows, labels = (
-            {label: row for row, label in enumerate(labels)},
-            _all_periods(m, mode, labels),
-        )
+        rows = {label: row for row, label in enumerate(labels)}
+        labels = _all_periods(m, mode, labels)
         order = np.array([rows.get(label, -1) for label in labels])
         filler = np.zeros_like(old[0]) if m._likelihood.absent_are_zeros else old.mean(axis=0)
         factor = np.vstack([factor, filler])[order]
@@ -88,18 +93,23 @@ def _usable_entries(m: "LabelledModel", found: Found, mode: int | None) -> tuple
     return mode, usable
 
 
-def _new_rows(m: "LabelledModel", x: SparseTensor, mode: int) -> np.ndarray:
-    """The old rows stay in the start, as a method may learn from them what a row is like."""
+def _new_rows(m: "LabelledModel", x: SparseTensor, mode: int, examples: np.ndarray) -> np.ndarray:
+    """The rows that fit `x`, whose first slices in `mode` are empty ones for the `examples`."""
     from jaxmttkrp._ops.arguments import build_schedule
 
     weights, factors = m.model
     old = factors[mode]
-    typical = np.tile(old.mean(axis=0), (x.shape[mode] - len(old), 1))
-    start = CPModel(weights, [*factors[:mode], np.vstack([old, typical]), *factors[mode + 1 :]])
+    typical = np.tile(old.mean(axis=0), (x.shape[mode] - len(examples), 1))
+    first = np.vstack([examples, typical])
+    start = CPModel(weights, [*factors[:mode], first, *factors[mode + 1 :]])
     fixed = [other for other in range(x.ndim) if other != mode]
     s = build_schedule(x, backend="numpy" if x.nnz <= _MOST_ON_HOST else "auto")
     solver = METHODS[m.method].solver()
-    fitted = solver(s, m.model.rank, init=start, fixed_modes=fixed, sort=False, **m.options).model
+    # A flag that the solver lacks holds anyway, or is the command's own.
+    options = {k: v for k, v in m.options.items() if k in inspect.signature(solver).parameters}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DegeneracyWarning)  # a few rows cannot show that
+        fitted = solver(s, m.model.rank, init=start, fixed_modes=fixed, sort=False, **options).model
 
     # Solvers move all scale into the weights. The new rows take it back.
     gained, had = np.asarray(fitted.weights, np.float64), weights.astype(np.float64)
@@ -107,7 +117,7 @@ def _new_rows(m: "LabelledModel", x: SparseTensor, mode: int) -> np.ndarray:
         gained = gained * np.einsum("ir,ir->r", np.asarray(fitted.factors[other]), factors[other])
         had = had * np.einsum("ir,ir->r", factors[other], factors[other])
     scale = np.divide(gained, had, out=np.zeros_like(had), where=had != 0)
-    return (np.asarray(fitted.factors[mode])[len(old) :] * scale).astype(old.dtype)
+    return (np.asarray(fitted.factors[mode])[len(examples) :] * scale).astype(old.dtype)
 
 
 def _all_periods(m: "LabelledModel", mode: int, labels: list[str]) -> list[str]:

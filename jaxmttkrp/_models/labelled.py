@@ -16,8 +16,10 @@ from jaxmttkrp._models.labels import Mode, describe_modes
 from jaxmttkrp._models.predict import predict
 from jaxmttkrp._solvers import METHODS
 from jaxmttkrp._solvers.likelihoods import GAUSSIAN, Likelihood
+from jaxmttkrp._solvers.listing import Flag
 from jaxmttkrp._tensor.model import CPModel
-from jaxmttkrp._util.checks import checked_choice, checked_mode
+from jaxmttkrp._tensor.sparse import SparseTensor
+from jaxmttkrp._util.checks import checked_choice, checked_mode, checked_modes
 
 # The modules that do the work import Arrow, so each method imports its own.
 if TYPE_CHECKING:
@@ -65,15 +67,17 @@ class LabelledModel:
         if not (method := method or _method_of(result)):
             raise TypeError(f"a bare model tells no method; set method to one of {list(METHODS)}")
         self.method = checked_choice("method", method, list(METHODS))
-        if unknown := options.keys() - (known := _option_names(method)):
+        flags = {flag.keyword or flag.dest: flag for flag in METHODS[method].flags}
+        if unknown := options.keys() - (known := list(flags)):
             raise TypeError(f"{min(unknown)!r} is none of {method}'s options: {known}")
-        for flag in METHODS[method].flags:
+        for flag in flags.values():
             if flag.default is not None and flag.dest not in options:
                 raise TypeError(
                     f"what a {method} model predicts depends on its {flag.dest}; give "
                     f"{flag.dest}=, and any others of {known}, as the solver had them"
                 )
-        self.options: dict[str, Any] = json.loads(json.dumps(options, default=_plain))
+        numbered = {name: _by_number(flags[name], value, x) for name, value in options.items()}
+        self.options: dict[str, Any] = json.loads(json.dumps(numbered, default=_plain))
         self._modes = describe_modes(self.model, x, 0)
         self._recipe = recipe = x.origin.recipe
         # Whether a row of the table is only a part of an entry, as one event is of a count.
@@ -267,11 +271,23 @@ def _method_of(result: Any) -> str | None:
     return modules.get(type(result).__module__)
 
 
-def _option_names(method: str) -> list[str]:
-    return [flag.keyword or flag.dest for flag in METHODS[method].flags]
+def _by_number(flag: Flag, value: Any, x: SparseTensor) -> Any:
+    """An option with its modes as numbers and places in a list, which last where names may not."""
+    if flag.kind == "modes" and np.iterable(value):
+        return checked_modes(flag.keyword or flag.dest, value, x.ndim, x.mode_names)
+    if flag.kind == "amounts" and isinstance(value, Mapping):
+        name = f"{flag.dest}: mode"
+        given = {checked_mode(name, mode, x.ndim, x.mode_names): value[mode] for mode in value}
+        return [given.get(mode, 0.0) for mode in range(x.ndim)]
+    return value
 
 
 def _plain(option: Any) -> Any:
+    if callable(option):
+        raise TypeError(
+            "a loss that is a function does not say what its model predicts; name a loss, or use "
+            "jaxmttkrp.predict for the model's own values"
+        )
     if not hasattr(option, "tolist"):
         raise TypeError(f"a model's options must be numbers, words or lists, not {option!r}")
     return option.tolist()

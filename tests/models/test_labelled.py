@@ -131,16 +131,27 @@ def test_a_loss_decides_the_prediction_and_so_must_be_given():
     x = jm.from_table(LOG, MODES)
     with pytest.raises(TypeError, match="give loss="):
         LabelledModel(MODEL, x, method="gcp")
+    with pytest.raises(TypeError, match="a function does not say"):
+        LabelledModel(MODEL, x, method="gcp", loss=np.hypot)
+    with pytest.raises(ValueError, match="loss must be one of"):
+        LabelledModel(MODEL, x, method="gcp", loss="poison")
     odds = LabelledModel(MODEL, x, method="gcp", loss="bernoulli")
     np.testing.assert_allclose(odds.predict(LOG), (DENSE / (1 + DENSE)).ravel(), rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_folding_in_recovers_a_copied_user_and_leaves_the_rest(method):
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        *((method, needed(method)) for method in METHODS),
+        ("als", {"nonnegative": ["user"], "l1": {1: 1e-4, "month": 1e-4}}),
+        ("apr", {"nonnegative": True}),
+        ("gcp", {"loss": "gamma"}),  # it allows no zero, so the old rows must not count as such
+    ],
+    ids=str,
+)
+def test_folding_in_recovers_a_copied_user_and_leaves_the_rest(method, options):
     exact = LOG.assign(stars=DENSE.ravel())
-    old = LabelledModel(
-        MODEL, jm.from_table(exact, MODES, "stars"), method=method, **needed(method)
-    )
+    old = LabelledModel(MODEL, jm.from_table(exact, MODES, "stars"), method=method, **options)
     rows = exact[exact.user == "ann"].assign(user="abe")
     new = old.fold_in(rows)
     assert (new.labels[0].tolist(), old.model.shape) == ([*LABELS[0], "abe"], DENSE.shape)
