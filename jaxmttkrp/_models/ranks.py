@@ -2,6 +2,7 @@
 
 import math
 import statistics
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -119,17 +120,15 @@ def recommend(
     entries = float(math.prod(lengths)) if likelihood.absent_are_zeros else x.nnz
     by_chance = _NOISE_MARGIN * sum(map(math.sqrt, lengths)) ** 2
 
+    deviances = _deviances(x, score, likelihood, dtype, trials)
+
     def beats_noise(lower: Trial, higher: Trial) -> bool:
-        if score == "log_likelihood":
-            gain = 2 * (higher.score - lower.score)
-        elif score == "fit":
-            # An error that rounding or stopping short may leave says only that the fit is exact.
-            least = max(64 * float(np.finfo(dtype).eps), _EXACT**2)
-            before, after = (max((1 - trial.score) ** 2, least) for trial in (lower, higher))
+        if deviances is None:
+            return True  # there is no scale to judge by, which leaves the starts
+        gain = deviances[lower.rank] - deviances[higher.rank]
+        if likelihood.has_dispersion:
             freedom = entries - higher.rank * (sum(lengths) - x.ndim + 1)
-            gain = (before / after - 1) * max(freedom, 1)
-        else:
-            return True  # other scores have no scale to judge by, which leaves the starts
+            gain *= max(freedom, 1) / deviances[higher.rank]
         return gain > by_chance * (higher.rank - lower.rank)
 
     supported = trials[:1]
@@ -147,6 +146,23 @@ def recommend(
         return chosen.rank, "further components gain no more than they would from noise"
     fault = "components cancel each other" if doubted[0].cancels else "the starts disagree"
     return chosen.rank, f"higher ranks fit better, but at rank {doubted[0].rank} {fault}"
+
+
+def _deviances(
+    x: SparseTensor, score: str, likelihood: Likelihood, dtype: np.dtype, trials: Sequence[Trial]
+) -> dict[int, float] | None:
+    """By rank, if the score tells: in any unit if there is a dispersion, and else from any zero."""
+    # An error that rounding or stopping short may leave says only that the fit is exact.
+    least = max(64 * float(np.finfo(dtype).eps), _EXACT**2)
+    if score == "fit":
+        return {trial.rank: max((1 - trial.score) ** 2, least) for trial in trials}
+    if score == "log_likelihood":
+        return {trial.rank: -2 * trial.score for trial in trials}
+    if likelihood.deviance_of_loss is None:
+        return None
+    found = {trial.rank: likelihood.deviance_of_loss(trial.score, x.values) for trial in trials}
+    least = max(least * max(found.values()), sys.float_info.min)
+    return {rank: max(deviance, least) for rank, deviance in found.items()}
 
 
 def _by_held_out_error(trials: Sequence[Trial]) -> tuple[int, str]:

@@ -18,6 +18,8 @@ class Likelihood(NamedTuple):
         has_dispersion: whether the size of the noise is unknown, as a Gaussian's variance is.
         absent_are_zeros: whether an entry that is not stored counts as zero, or as unknown.
         of_counts: whether values count independent events, and a model's values are their rates.
+        deviance_of_loss: for a method whose score is a loss, `(that loss, stored values)` to the
+            deviance of the whole tensor.
     """
 
     deviance: Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -25,6 +27,7 @@ class Likelihood(NamedTuple):
     has_dispersion: bool = False
     absent_are_zeros: bool = True
     of_counts: bool = False
+    deviance_of_loss: Callable[[float, np.ndarray], float] | None = None
 
     def dispersion(self, values: np.ndarray, model: np.ndarray) -> float:
         """The size of the noise, estimated from the entries that a model was fitted to."""

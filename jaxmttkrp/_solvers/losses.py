@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmttkrp._solvers.likelihoods import GAUSSIAN, POISSON, Likelihood
 from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.checks import checked_choice
 
 _TINY = 1e-300
 
@@ -80,27 +81,29 @@ LOSSES = {
 
 def likelihood(options: Mapping[str, Any]) -> Likelihood:
     """The view of the data that `cp_gcp` takes with these keyword arguments."""
-    name = options.get("loss", "gaussian")
-    if name not in LOSSES:
-        raise ValueError(
-            "a loss that is a function does not say what its model predicts; name one of "
-            f"{', '.join(LOSSES)}, or use jaxmttkrp.predict for the model's own values"
-        )
+    name = checked_choice("loss", options.get("loss", "gaussian"), list(LOSSES))
     loss = LOSSES[name]
     parameter = options.get("loss_parameter") or loss.parameter
+    # A deviance is twice a log-likelihood, which a square is already.
+    doubling = 1 if name in ("gaussian", "huber") else 2
 
     def lost(x: np.ndarray, m: np.ndarray) -> np.ndarray:
         bounded = np.maximum(m, _TINY) if loss.positive else m
         return np.asarray(loss.function(np, x, bounded, parameter))
 
+    def least_lost(x: np.ndarray) -> np.ndarray:
+        return np.zeros_like(x) if loss.probability else lost(x, x)
+
     def deviance(x: np.ndarray, m: np.ndarray) -> np.ndarray:
         if loss.domain and not loss.domain.holds(x).all():
             raise ValueError(f"under the {name} loss every value must be {loss.domain.words}")
-        excess = lost(x, m) if loss.probability else np.maximum(lost(x, m) - lost(x, x), 0)
-        return (
-            excess if name == "huber" else 2 * excess
-        )  # like a square, Huber's is doubled already
+        return doubling * np.maximum(lost(x, m) - least_lost(x), 0)
+
+    def deviance_of_loss(total: float, stored: np.ndarray) -> float:
+        # A perfect model loses nothing at a zero.
+        return doubling * (total - float(least_lost(stored.astype(np.float64)).sum()))
 
     own = Likelihood(deviance, loss.probability or GAUSSIAN.prediction, name in ("gamma", "huber"))
     chosen = {"gaussian": GAUSSIAN, "poisson": POISSON}.get(name, own)
-    return chosen._replace(absent_are_zeros=options.get("absent", "zero") == "zero")
+    zeros = options.get("absent", "zero") == "zero"
+    return chosen._replace(absent_are_zeros=zeros, deviance_of_loss=deviance_of_loss)

@@ -67,6 +67,22 @@ def test_it_recommends_the_planted_rank_with_the_reason(ranks, dense, flags, rea
     assert reason in last
 
 
+def test_a_loss_is_judged_against_noise(ranks):
+    """The starts of a matrix need not agree, so its loss alone decides."""
+    rng = np.random.default_rng(0)
+    means = dense_model([1, 1], [rng.random((length, 2)) ** 3 + 0.05 for length in (30, 20)])
+    out = ranks(rng.gamma(20, means), "-r 1-3 --starts 2 --method gcp --loss gamma -i 3")[1]
+    assert "rank 2, because further components gain no more than they would from noise" in out
+
+
+@pytest.mark.filterwarnings("default")
+def test_completion_warns_of_summed_repeats(ranks, capsys):
+    Path("x.tns").write_text("1 1 5\n1 1 4\n1 2 3\n2 1 3\n")
+    flags = "-r 1 -i 1 --method complete --init random --backend numpy"
+    assert main(f"ranks x.tns {flags}".split()) == 0
+    assert "repeated entries were summed" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("closest", "cancels", "why"), [(0.7, False, "starts disagree"), (1, True, "cancel")]
 )
