@@ -124,6 +124,21 @@ def test_a_doubt_is_refused_with_the_option_that_settles_it(cells, readings):
         assert labels_of(cells, "day", dates={"t": notation}) == [day]
 
 
+def test_a_named_month_follows_the_day_unless_the_year_is_said_to_be_first():
+    assert labels_of(["24-Jan-31"], "day") == ["2031-01-24"]
+    assert labels_of(["24-Jan-31", "1 Feb 2024"], "day", dates="year-first") == [
+        "2024-01-31",
+        "2024-02-01",
+    ]
+
+
+def test_spelled_dates_with_gaps_in_a_slice_of_a_column():
+    cells = pa.array(["x:y", "31/01/2024 8:15 PM", None, "1/2/2024", "2/2/2024 0:45 +01:00"])[1:]
+    with pytest.warns(UserWarning, match="kept 1 of 4"):
+        found = labels_of(cells, "hour", missing="keep")
+    assert found == ["2024-01-31T20", "(missing)", "2024-02-01T00", "2024-02-01T23"]
+
+
 @pytest.mark.parametrize(
     ("cells", "options", "cause"),
     [

@@ -23,8 +23,9 @@ _MONTH_NUMBERS = {
 _IDLE_WORD = re.compile(
     r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|t|at|of|st|nd|rd|th"
 )
+_DATE_AND_HOUR = re.compile(r"(.{0,40}[0-9]) ([01]?[0-9]|2[0-3])")
 _REST_OF_TIME = re.compile(
-    r"([0-5]\d)(?::(?:[0-5]\d|60))?\s*(?:([ap])\.?m\.?)?\s*"
+    r":([0-5]\d)(?::(?:[0-5]\d|60)(?:[.,]\d+)?)?\s*(?:([ap])\.?m\.?)?\s*"
     r"(?:(z|utc|gmt)?\s*(?:([-+])([01]\d):?([0-5]\d)?)?)"
 )
 # Where the year, the month and the day stand.
@@ -41,16 +42,25 @@ class Date(NamedTuple):
 
 
 class RestOfTime(NamedTuple):
-    """What follows the hour. Seconds are left out, as no unit is that fine."""
+    """What follows the hour, as far as it can change the hour."""
 
-    minute: int
-    half_day: str | None  # "a" or "p"
-    offset: int | None  # minutes ahead of UTC, if it states a zone
+    minute: int = 0  # kept only with an offset
+    half_day: int | None = None  # the hour at which it starts: 0 for a.m. and 12 for p.m.
+    offset: int | None = None  # minutes ahead of UTC, if it states a zone
+    is_written: bool = True
 
 
 @functools.lru_cache(1 << 17)
-def parse_date(text: str) -> Date:
-    """Read what stands before the first colon of a date and time."""
+def parse_date(text: str, year_first: bool = False) -> Date:
+    """Read what stands before the first colon of a date and time.
+
+    `24-Jan-31` is taken to start with the day, unless `year_first` says that it does not.
+    """
+    # A day's hours share the work of reading it.
+    if timed := _DATE_AND_HOUR.fullmatch(text):
+        date = parse_date(timed[1], year_first)
+        if date.span == "day" and date.hour is None and date.days != (None,) * 3:
+            return Date(date.days, int(timed[2]))
     text = text.lower()
     if digits := re.fullmatch(DIGITS_DATE, text):
         year, month, day, hour = (None if part is None else int(part) for part in digits.groups())
@@ -78,7 +88,7 @@ def parse_date(text: str) -> Date:
         orders = ["year-first"] * 3
     elif words[0] in _MONTH_NUMBERS:
         orders = ["month-first"] * 3
-    elif words[1] in _MONTH_NUMBERS:
+    elif words[1] in _MONTH_NUMBERS and not (year_first and len(words[2]) <= 2):
         orders = ["day-first"] * 3
     days = (_days_of_words(*(words[place] for place in _PLACES[order])) for order in orders)
     return Date(tuple(days), hour, span)
@@ -86,12 +96,14 @@ def parse_date(text: str) -> Date:
 
 @functools.lru_cache(1 << 14)
 def parse_rest_of_time(text: str) -> RestOfTime | None:
-    """Read what stands after the first colon, such as `45:10 PM +01:00`."""
+    """Read all from the first colon on, such as `:45:10 PM +01:00`. It may be empty."""
+    if not text:
+        return RestOfTime(is_written=False)
     if not (match := _REST_OF_TIME.fullmatch(text.lower())):
         return None
     minute, half_day, utc, sign, hours, minutes = match.groups()
     offset = int(f"{sign}1") * (60 * int(hours) + int(minutes or 0)) if sign else 0 if utc else None
-    return RestOfTime(int(minute), half_day, offset)
+    return RestOfTime(0 if offset is None else int(minute), {"a": 0, "p": 12}.get(half_day), offset)
 
 
 @functools.lru_cache(1 << 15)

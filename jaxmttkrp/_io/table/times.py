@@ -1,14 +1,15 @@
 """A column of dates or times, as the hours since 1970 on the clock of one time zone."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.columns import Column, decoded, is_text
-from jaxmttkrp._io.table.date_text import DIGITS_DATE, parse_date, parse_rest_of_time
-from jaxmttkrp._io.table.distinct import distinct_cells
+from jaxmttkrp._io.table.date_text import DIGITS_DATE, RestOfTime, parse_date, parse_rest_of_time
+from jaxmttkrp._io.table.distinct import as_offsets, distinct_cells
 from jaxmttkrp._io.table.labels import TEXT
 from jaxmttkrp._io.table.notation import Notation, Reading, Readings
 from jaxmttkrp._io.table.numbers import try_cast, without_blanks
@@ -75,7 +76,7 @@ def read_times(column: Column, units: set[str], stated: str | None, zone: str | 
     if not pa.types.is_integer(cells.type) and not pa.types.is_floating(cells.type):
         raise TypeError(f"column {column.name!r} must hold dates or times, not {cells.type}")
     if _are_digit_dates(cells, stated):
-        return _read_spelled(column, _whole_text(cells), units, zone)
+        return _read_spelled(column, _whole_text(cells), units, stated, zone)
     return _read_numbers(cells, stated, zone)
 
 
@@ -91,9 +92,9 @@ def _read_text(column: Column, units: set[str], stated: str | None, zone: str | 
         for dtype in (pa.int64(), pa.float64()):
             if (numbers := try_cast(text, dtype)) is not None:
                 if _are_digit_dates(numbers, stated):
-                    return _read_spelled(column, _whole_text(numbers), units, zone)
+                    return _read_spelled(column, _whole_text(numbers), units, stated, zone)
                 return _read_numbers(numbers, stated, zone)
-        readings = _read_spelled(column, text, units, zone)
+        readings = _read_spelled(column, text, units, stated, zone)
         if any(not len(reading.misfits) for reading in readings.values()):
             break
     return readings
@@ -173,54 +174,70 @@ def _on_clock(seconds: np.ndarray, zone: str | None) -> np.ndarray:
 
 
 def _read_spelled(
-    column: Column, text: pa.ChunkedArray, units: set[str], zone: str | None
+    column: Column, text: pa.ChunkedArray, units: set[str], stated: str | None, zone: str | None
 ) -> Readings:
     """Any other text. Cut at the first colon, it has few distinct halves, which Python reads."""
-    text = text.cast(TEXT)
-    with_colon = pc.binary_join_element_wise(text, pa.scalar("", TEXT), pa.scalar(":", TEXT))
-    halves = pc.split_pattern(with_colon, ":", max_splits=1)
-    date_codes, heads = distinct_cells(pc.list_element(halves, 0))
-    tails = pc.list_element(halves, 1)
-    if (
-        pc.any(pc.match_substring(tails, ".")).as_py()
-        or pc.any(pc.match_substring(tails, ",")).as_py()
-    ):
-        tails = pc.replace_substring_regex(tails, r"^(\d\d:\d\d)[.,]\d+", r"\1")
-    time_codes, tails = distinct_cells(tails)
-    dates = [parse_date(head) for head in heads.to_pylist()]
-    rests = [parse_rest_of_time(tail[:-1] or "00") for tail in tails.to_pylist()]
-    for code, date in enumerate(dates):
-        if finer := units - _UNITS_OF.get(date.span, units):
-            row = int(np.argmax(date_codes == code))
-            raise ValueError(f"{column.quote(row)} is a {date.span}, and tells no {min(finer)}")
+    (date_codes, heads), (time_codes, tails) = _halves(text)
+    dates = [parse_date(head, stated == "year-first") for head in heads]
+    spans = [date.span for date in dates]
+    for span in dict.fromkeys(spans):
+        if finer := units - _UNITS_OF.get(span, units):
+            row = int(np.argmax(date_codes == spans.index(span)))
+            raise ValueError(f"{column.quote(row)} is a {span}, and tells no {min(finer)}")
 
-    def by_row(codes: np.ndarray, numbers: list) -> np.ndarray:
-        return np.array([*numbers, None], float).take(codes)  # with NaN for None
+    # Most columns' tails all mean the same, so the arithmetic is done once for each pair of a date
+    # and a meaning.
+    meanings: dict[RestOfTime | None, int] = {}
+    meant = [meanings.setdefault(parse_rest_of_time(tail), len(meanings)) for tail in tails]
+    rests = list(meanings) or [None]
+    pairs = date_codes * np.int64(len(rests)) + np.array([*meant, 0]).take(time_codes)
+    codes, keys = as_offsets(cells := pa.chunked_array([pairs])) or distinct_cells(cells)
+    date_codes, rest_codes = np.divmod(keys.to_numpy(), len(rests))
 
-    hour = by_row(date_codes, [date.hour for date in dates])
-    timed = by_row(time_codes, [bool(tail) for tail in tails.to_pylist()]) == 1
-    hour[np.isnan(hour) & ~timed] = 0
-    if any(rest and rest.half_day for rest in rests):
-        noon = by_row(
-            time_codes, [rest and {"a": 0, "p": 12}.get(rest.half_day or "") for rest in rests]
-        )
-        hour = np.where(np.isnan(noon), hour, np.where(hour <= 12, hour % 12 + noon, np.nan))
-    minutes = 60 * hour + by_row(time_codes, [rest and rest.minute for rest in rests])
-    offset = by_row(time_codes, [rest and rest.offset for rest in rests])
+    def of_dates(numbers: Sequence[int | None]) -> np.ndarray:
+        return np.array([*numbers, None], float).take(date_codes)  # with NaN for None
+
+    def of_rests(field: str) -> np.ndarray:
+        return np.array([rest and getattr(rest, field) for rest in rests], float).take(rest_codes)
+
+    hour, noon, offset = of_dates([d.hour for d in dates]), of_rests("half_day"), of_rests("offset")
+    hour[np.isnan(hour) & (of_rests("is_written") == 0)] = 0
+    hour = np.where(np.isnan(noon), hour, np.where(hour <= 12, hour % 12 + noon, np.nan))
+    minutes = 60 * hour + of_rests("minute")
     known, zoned = date_codes >= 0, ~np.isnan(offset)
 
     def read(days: tuple[int | None, ...]) -> Reading:
-        seconds = 60 * (1440 * by_row(date_codes, list(days)) + minutes)
+        seconds = 60 * (1440 * of_dates(days) + minutes)
         fits = ~np.isnan(seconds)
         seconds = np.where(fits, seconds, 0).astype(np.int64)
         seconds[zoned] = _on_clock(seconds[zoned] - 60 * offset[zoned].astype(np.int64), zone)
-        return Reading(_reading(seconds, known, None).values, np.flatnonzero(known & ~fits))
+        hours = _reading(seconds, known, None).values
+        return Reading(hours.take(codes), np.flatnonzero((known & ~fits).take(codes)))
 
-    days = list(zip(*(date.days for date in dates), strict=True)) or [()]
+    days = [tuple(date.days[order] for date in dates) for order in range(len(DATE_ORDERS))]
     distinct = {option: read(option) for option in set(days)}
     if len(distinct) == 1:
         return dict.fromkeys(_NOTATIONS, distinct[days[0]])
     return {order: distinct[option] for order, option in zip(DATE_ORDERS, days, strict=True)}
+
+
+def _halves(text: pa.ChunkedArray) -> list[tuple[np.ndarray, list[str]]]:
+    """Codes and distinct texts: of what stands before each cell's first colon, and of the rest."""
+    cells = text.cast(TEXT).combine_chunks()
+    _, offsets, chars = cells.buffers()
+    ends = np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
+    colons = pc.find_substring(cells, ":").fill_null(-1).to_numpy()
+    # With a bound at each colon too, the same bytes are an array of heads and tails in turn.
+    bounds = ends.repeat(2)[:-1]
+    bounds[1::2] = np.where(colons < 0, ends[1:], ends[:-1] + colons)
+    both = pa.LargeStringArray.from_buffers(2 * len(cells), pa.py_buffer(bounds), chars)
+    rows, nulls = np.arange(0, len(both), 2), cells.is_null().to_numpy(False)
+    heads, tails = (both.take(pa.array(rows + half, mask=nulls)) for half in (0, 1))
+    # Fractions of a second would make all tails distinct.
+    if pc.any(pc.match_substring_regex(tails[:: 1 + len(tails) // 64], "[.,]")).as_py():
+        tails = pc.replace_substring_regex(tails, r"^(:\d\d:\d\d)[.,]\d+", r"\1")
+    coded = (distinct_cells(pa.chunked_array([half])) for half in (heads, tails))
+    return [(codes, keys.to_pylist()) for codes, keys in coded]
 
 
 def are_dates_out_of_order(labels: pa.Array) -> bool:
@@ -230,7 +247,7 @@ def are_dates_out_of_order(labels: pa.Array) -> bool:
         if len(some) < 2 or not re.search(like_a_date, some[0].as_py()):
             return False
         cells = pa.chunked_array([some])
-        readings = _read_spelled(Column(cells, "", str), cells, set(), None).values()
+        readings = _read_spelled(Column(cells, "", str), cells, set(), None, None).values()
         if not (fitting := [reading.values for reading in readings if not len(reading.misfits)]):
             return False
     return any((np.diff(hours) < 0).any() for hours in fitting)
