@@ -91,9 +91,14 @@ def composed(function, order, seed):
     return jax.jit(function)(X.values.astype(np.float32), FACTORS)
 
 
+@functools.cache
+def composed_densely(op, order, seed):
+    return composed(functools.partial(op, None), order, seed)
+
+
 def check_composition(op, order, seed, backend):
     s = jm.build_schedule(X, backend=backend, variable_values=True)
-    expected = composed(functools.partial(op, None), order, seed)
+    expected = composed_densely(op, order, seed)
     assert_close(composed(functools.partial(op, s), order, seed), expected, 1e-4)
 
 

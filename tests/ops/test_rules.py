@@ -29,11 +29,18 @@ def s(jax_backend):
     return jm.build_schedule(X, "b-csf", jax_backend, variable_values=True, block_size=8)
 
 
-def dense_loss(x, values, factors):
+def dense_loss(coords, values, factors):
     order = len(factors)
     operands = [item for m, factor in enumerate(factors) for item in (factor, [m, order])]
     model = jnp.einsum(*operands, list(range(order)))
-    return jnp.sum(model.at[tuple(x.coords.T)].add(-values) ** 2)
+    return jnp.sum(model.at[tuple(coords.T)].add(-values) ** 2)
+
+
+# Every back end is held against these, so they compile once.
+dense_gradient = jax.jit(jax.value_and_grad(dense_loss, (1, 2)))
+dense_hessian = jax.jit(
+    jax.hessian(lambda v, a, b, c: dense_loss(X.coords, v, [a, b, c]), (0, 2, 3))
+)
 
 
 def loss(s, values, factors):
@@ -80,10 +87,9 @@ def check_batches(x, s):
 def check_loss_gradient(x, s):
     factors = random_factors(x.shape, 2)
     ours = jax.jit(jax.value_and_grad(loss, (1, 2)))
-    theirs = jax.jit(jax.value_and_grad(lambda *args: dense_loss(x, *args), (0, 1)))
     # The sign of -0.0 marks padding inside a schedule, and must not in the caller's values.
     for values in (x.values, np.ones(x.nnz), x.values * (x.values > 0), np.zeros(x.nnz)):
-        assert_trees_close(ours(s, values, factors), theirs(values, factors))
+        assert_trees_close(ours(s, values, factors), dense_gradient(x.coords, values, factors))
 
 
 def test_second_derivatives_in_both_modes(s):
@@ -112,8 +118,7 @@ def test_batches_and_second_derivatives_on_merged_layouts(name, check):
 def test_hessian_in_the_values_and_two_factors(s):
     a, b, c = random_factors(X.shape, 1)
     ours = jax.hessian(lambda s, v, b, c: loss(s, v, [a, b, c]), (1, 2, 3))
-    theirs = jax.hessian(lambda v, b, c: dense_loss(X, v, [a, b, c]), (0, 1, 2))
-    assert_trees_close(jax.jit(ours)(s, X.values, b, c), jax.jit(theirs)(X.values, b, c))
+    assert_trees_close(jax.jit(ours)(s, X.values, b, c), dense_hessian(X.values, a, b, c))
 
 
 def test_nested_vmap_jvp_and_grad_of_vmap_with_fixed_values(jax_backend):

@@ -85,7 +85,7 @@ def test_the_example_agrees_with_pyttb_in_float64(x64):
     pyttb = pytest.importorskip("pyttb")
     x, rng = jm.load_example(), np.random.default_rng(0)
     start = [rng.random((n, 8)) for n in x.shape]
-    theirs = pyttb.sptensor(x.coords.astype(int), x.values[:, None].copy(), x.shape)
+    theirs = pyttb.tensor(to_dense(x))  # its sparse MTTKRP is far slower
     *_, info = pyttb.cp_als(theirs, 8, 0, 10, init=pyttb.ktensor(start), printitn=0)
     result = jm.cp_als(x, 8, init=start, max_iters=10, tol=0)
     assert result.model.weights.dtype == np.float64

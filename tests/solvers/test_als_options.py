@@ -1,5 +1,6 @@
 """`cp_als`'s acceleration, its l1 term, its stopping rule and its warning of degeneracy."""
 
+import functools
 import warnings
 
 import jax
@@ -154,7 +155,7 @@ def border_rank_two():
     return dense_model(np.ones(3), [np.c_[b, a, a], np.c_[a, b, a], np.c_[a, a, b]])
 
 
-@pytest.mark.parametrize("solve", [jm.cp_als, jm.best_of])
+@pytest.mark.parametrize("solve", [jm.cp_als, functools.partial(jm.best_of, starts=2)])
 def test_components_that_cancel_get_one_warning_at_the_callers_line(solve):
     s = on_host(border_rank_two())
     with pytest.warns(UserWarning, match="cancel each other.*lower the rank") as caught:

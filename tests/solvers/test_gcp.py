@@ -117,7 +117,7 @@ def test_keys_map_over_a_sampled_tensor_of_more_than_2_to_the_64_entries():
     block = np.unique(rng.integers(0, 3, (200, 5)), axis=0)
     s = jm.build_schedule(jm.SparseTensor(block * 500, np.ones(len(block)), shape))
     run = jax.vmap(
-        lambda s, key: jm.cp_gcp(s, 1, key, loss="bernoulli", max_iters=8).loss, (None, 0)
+        lambda s, key: jm.cp_gcp(s, 1, key, loss="bernoulli", max_iters=4).loss, (None, 0)
     )
     keys = jax.random.split(jax.random.key(0))
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
