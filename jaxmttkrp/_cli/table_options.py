@@ -11,7 +11,7 @@ from jaxmttkrp._io.table.options import CHOICES, UNITS
 _READING = {
     "delimiter": ("CHAR", "the column separator (default: found from the file)"),
     "encoding": ("NAME", "the text encoding (default: found from the file)"),
-    "sheet": ("NAME", "the workbook's sheet (default: the first)"),
+    "sheet": ("NAME", "the workbook's sheet (default: the first that has the columns)"),
     "decimal": ("MARK", "the decimal mark, . or , (default: found from the values)"),
     "dates": ("WAY", f"how times are written, if in doubt: {', '.join(CHOICES['dates'])}"),
     "timezone": ("ZONE", "move times that state a zone to this one (default: UTC)"),

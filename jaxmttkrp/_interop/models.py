@@ -13,8 +13,8 @@ def as_model(obj: Any) -> CPModel:
     """`obj` as a `CPModel` of NumPy or JAX arrays, with its shapes checked and nothing rescaled.
 
     Args:
-        obj: a `CPModel`, a solver's result, a pair `(weights, factors)` whose weights may be
-            `None`, a list of factors, a TensorLy `CPTensor` or a pyttb `ktensor`.
+        obj: a `CPModel`, a solver's result, a `LabelledModel`, a pair `(weights, factors)` whose
+            weights may be `None`, a list of factors, a TensorLy `CPTensor` or a pyttb `ktensor`.
 
     >>> model = as_model([np.ones((4, 2)), np.ones((3, 2))])
     >>> model.shape, model.weights.tolist()

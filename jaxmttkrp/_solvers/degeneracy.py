@@ -45,8 +45,8 @@ def warn_if_degenerate(model: CPModel, cosines: Array | None, stacklevel: int) -
     """Warn of components that cancel. `stacklevel` counts from the caller."""
     if (how := cancellation(model, cosines)) is not None:
         warnings.warn(
-            f"{how}, so they mean nothing apart and may grow without end; lower the rank, add a "
-            "ridge such as reg=0.001 (--reg), or use nonnegative=True (--nonnegative)",
+            f"{how}, so they mean nothing apart and may grow without end; lower the rank, use "
+            "nonnegative=True (--nonnegative), or give cp_als a ridge such as reg=0.001 (--reg)",
             DegeneracyWarning,
             stacklevel=stacklevel + 1,
         )

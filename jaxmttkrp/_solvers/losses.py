@@ -1,6 +1,7 @@
 """The named losses of `cp_gcp` (Hong, Kolda and Duersch 2020), for NumPy and JAX arrays alike.
 
 Each is minus a log-likelihood of the value x, without the terms that the model m does not enter.
+The table of methods and saved models read this file, so it imports no JAX.
 """
 
 from collections.abc import Callable, Mapping

@@ -29,8 +29,8 @@ def best_of(
 ) -> Any:
     """The best result of `solver(x, rank, **options)` from several keys, the first being `key`.
 
-    The best has the highest fit or log-likelihood, or the least validation error if there is one.
-    With a `checkpoint`, each start after the first adds `.2`, `.3`, … to that file's name.
+    The best has the highest fit or log-likelihood or the least loss, or the least validation error
+    if there is one. With a `checkpoint`, later starts add `.2`, `.3`, … to that file's name.
     """
     best: Any = None
     try:
