@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxmttkrp._cli.table_options import add_table_arguments, names_files, table_keywords
 from jaxmttkrp._interop import drop_empty_slices
-from jaxmttkrp._io.atomic import Opener, atomic_group, check_writable
+from jaxmttkrp._io.atomic import Opener, atomic_group, check_distinct, check_writable
 from jaxmttkrp._io.compression import format_suffix
 from jaxmttkrp._io.model_files import stem_path
 from jaxmttkrp._io.tensor_files import Loaded, compacted, output_format, read_tensor, write_tensor
@@ -83,14 +83,11 @@ def load_input_part(args: argparse.Namespace) -> Loaded:
 
 
 def check_outputs(args: argparse.Namespace, paths: list[str], plots: list[str]) -> None:
-    """Refuse outputs that cannot be written, or that would replace TENSOR or each other."""
+    """Refuse outputs that cannot be written, or that would replace an input or each other."""
     from jaxmttkrp._models import check_plot_path
 
-    taken = set(map(os.path.realpath, [args.tensor, *names_files(args)]))
+    check_distinct(paths + plots, [args.tensor, *names_files(args), *(args.maps or ())])
     for path in paths + plots:
-        if os.path.realpath(path) in taken:
-            raise ValueError(f"{path} is named twice, and one use would replace the other")
-        taken.add(os.path.realpath(path))
         (check_plot_path if path in plots else check_writable)(path)
 
 

@@ -1,13 +1,12 @@
 """What the commands that ask a saved model have in common."""
 
 import argparse
-import os
 import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxmttkrp._cli.table_options import add_reading_arguments, column_list, table_keywords
-from jaxmttkrp._io.atomic import check_writable
+from jaxmttkrp._io.atomic import check_distinct, check_writable
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -47,8 +46,7 @@ def mode_number(m: "LabelledModel", text: str) -> int:
 def check_output(path: str | None, sources: Sequence[str | None]) -> None:
     """Refuse an output that cannot be written, or that would replace what is read."""
     if path is not None:
-        if os.path.realpath(path) in {os.path.realpath(source) for source in sources if source}:
-            raise ValueError(f"{path} is named twice, and one use would replace the other")
+        check_distinct([path], sources)
         check_writable(path)
 
 

@@ -4,7 +4,7 @@ import errno
 import os
 import secrets
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import BinaryIO
 
@@ -61,6 +61,15 @@ def check_writable(path: StrPath) -> None:
             with open(temporary := _beside(target), "xb"):
                 pass
             os.unlink(temporary)
+
+
+def check_distinct(outputs: Iterable[str], inputs: Iterable[str | None]) -> None:
+    """Refuse outputs that would replace an input or each other."""
+    taken = {os.path.realpath(path) for path in inputs if path}
+    for path in outputs:
+        if os.path.realpath(path) in taken:
+            raise ValueError(f"{path} is named twice, and one use would replace the other")
+        taken.add(os.path.realpath(path))
 
 
 def _replaceable(path: StrPath) -> str | None:

@@ -163,6 +163,7 @@ def test_table_options_reach_the_reader(run):
         ("cpd x.tns -s nowhere/out", "nowhere"),
         ("cpd x.tns --plot f.xyz", "xyz"),
         ("cpd x.tns --csv x.tns", "named twice"),
+        ("cpd x.tns --maps a.map,, --csv a.map", "named twice"),
         ("cpd x.tns --method apr --reg 1", "--reg is for --method als or complete"),
         ("cpd x.tns --nonnegative-modes 4", "the modes are 1 to 3"),
         ("cpd x.tns --nonnegative-modes who", "the modes have no names"),
