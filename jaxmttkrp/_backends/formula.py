@@ -30,6 +30,10 @@ class Constant(NamedTuple):
         """From a jaxpr's literal."""
         return cls(literal.aval.dtype, np.asarray(literal.val, literal.aval.dtype).tobytes())
 
+    def astype(self, dtype: np.dtype) -> "Constant":
+        """The number in another type, so that the 1 of `where(flag, x, 1)` needs no step."""
+        return Constant(dtype, self.value.astype(dtype).tobytes())
+
     @property
     def value(self) -> np.generic:
         """The number."""
@@ -79,6 +83,8 @@ class Formula:
                 name, found = equation.primitive.name, [place(a) for a in equation.invars]
                 if name in _CALLS and not (called := equation.params[_CALLS[name]]).consts:
                     found = inline(called.jaxpr, found)
+                elif name == "convert_element_type" and isinstance(found[0], Constant):
+                    found = [found[0].astype(equation.params["new_dtype"])]
                 elif name != "pvary":  # what varies over a mesh is settled anew at each use
                     steps.append(
                         Step(equation.primitive, tuple(found), (*equation.params.items(),))
