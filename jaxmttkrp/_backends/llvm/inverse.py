@@ -19,20 +19,20 @@ from jaxmttkrp._backends.llvm.language import (
     when,
     while_,
 )
-from jaxmttkrp._backends.llvm.rows import Columns, column_tiles
+from jaxmttkrp._backends.llvm.rows import Columns, Row, column_tiles
 
 _MOST_JACOBI_SWEEPS = 30
 
 
 def inverse_root(
     root: Buffer, work: Buffer, normal: Buffer, scales: Buffer, damping: Number
-) -> Value:
+) -> tuple[Value, Value]:
     """Make `root` a matrix W with WᵀW the pseudo-inverse of `normal`, scaled to a unit diagonal.
 
     `damping` is added to that diagonal first.
 
-    Both `root` and `work` have rows of whole vectors. The result says whether WᵀW is small enough
-    to be formed, since the error of multiplying by it grows with the condition number.
+    Both `root` and `work` have rows of whole vectors. The results say whether W is lower
+    triangular, and whether WᵀW may be formed, as a product with that loses more digits.
     """
     rank, eps = normal.shape[0], float(np.finfo(root.dtype).eps)
     _fill(work, normal, scales, damping)
@@ -41,33 +41,41 @@ def inverse_root(
     for i in loop(rank):
         trace += _dot(root, i, i)
     # No eigenvalue is below 1 / trace or above the rank, so otherwise none counts as zero.
-    with when(~(trace * (4 * eps * rank) < 1)):
+    with when(~(definite := trace * (4 * eps * rank) < 1)):
         _fill(work, normal, scales, damping)
         _by_eigenvectors(root, work, rank, eps)
-    return trace < eps**-0.4
+    return definite, trace < eps**-0.4
 
 
 def _fill(work: Buffer, normal: Buffer, scales: Buffer, damping: Number) -> None:
     work.clear()
     for i in loop(normal.shape[0]):
-        for j in loop(normal.shape[0]):
-            work[i, j] = normal[i, j] * scales[i] * scales[j]
+        for columns in _tiles(normal):
+            work[i, columns] = normal[i, columns] * scales[i] * scales[columns]
         work[i, i] += damping
 
 
 def _eliminate(root: Buffer, work: Buffer, rank: int) -> None:
-    """Gaussian elimination, applied to the identity too, gives the inverse of Cholesky's factor."""
+    """Gaussian elimination, applied to the identity too, gives the inverse of Cholesky's factor.
+
+    Only the upper triangle of `work` and the lower one of `root` matter. Other tiles are skipped.
+    """
     root.clear()
-    for k in loop(rank):
-        root[k, k] = 1
-        reciprocal = 1 / work[k, k]
-        for i in loop(k + 1, rank):
-            multiple = work[i, k] * reciprocal
-            for columns in _tiles(root):
-                work[i, columns] -= work[k, columns] * multiple
-                root[i, columns] -= root[k, columns] * multiple
+    for i in loop(rank):
+        root[i, i], pivot = 1, Variable(work[i, i])
+        for k in loop(i):
+            pivot.set(pivot - work[k, i] * work[k, i])
+        scale = 1 / intrinsic("sqrt", pivot)
         for columns in _tiles(root):
-            root[k, columns] *= intrinsic("sqrt", reciprocal)
+            for matrix, first, matters in (
+                (root, columns.first, i >= columns.first),
+                (work, 0, i < columns.end),
+            ):
+                with when(matters):
+                    earlier = Row.zeros(columns, root.dtype)
+                    for k in loop(first, i):
+                        earlier += matrix[k, columns] * work[k, i]
+                    matrix[i, columns] = (matrix[i, columns] - earlier) * scale
 
 
 def _by_eigenvectors(root: Buffer, work: Buffer, rank: int, eps: float) -> None:

@@ -42,7 +42,7 @@ def mttkrp(core: Core, factors: Factors, formula: Formula | None, mode: int) -> 
     if isinstance(first, Dense):
         return _multiply_dense(first.values, other, factors, formula, mode)
     pieces = ShapeDtypeStruct((len(one.piece_bundles), out.shape[1]), out.dtype)
-    if formula is None:
+    if formula is None or not formula.reads_model:
         factors = [None if m == mode else factor for m, factor in enumerate(factors)]
     return _visit(sparse.mttkrp, [out, pieces], one, factors, mode, formula)
 
@@ -70,7 +70,7 @@ def least_squares(
     rows, rank = rhs.shape
     if rank > update.LARGEST_RANK:
         return algebra.least_squares(rhs, normal, weights, unit, overshoot)
-    width = rank + -rank % max(compiler.host().vector_bytes // rhs.dtype.itemsize, 8)
+    width = rank + -rank % max(compiler.host().lanes(rhs.dtype), 8)
     # Each task has sums of its own, so it must have enough rows to repay adding those up.
     tasks = int(np.clip(rows // max(256, 4 * width, 2**18 // width**2), 1, 64))
 
@@ -87,6 +87,7 @@ def least_squares(
         work=empty(width, width),
         stages=empty(2, width, update.stride(width)),
         stage_count=empty(dtype=np.int32),
+        triangular=empty(dtype=np.int32),
         scales=empty(width),
         offsets=empty(width),
         kept=empty(width),

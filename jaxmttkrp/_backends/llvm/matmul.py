@@ -22,7 +22,7 @@ _ROWS_PER_TASK = 192
 
 def tile_shape(width: int, dtype: Any) -> tuple[int, int]:
     """The rows and the vectors per row of a tile of sums that fills half of the registers."""
-    vectors = min(math.ceil(width * np.dtype(dtype).itemsize / target().vector_bytes), 2)
+    vectors = min(math.ceil(width / target().lanes(dtype)), 2)
     return min(target().registers // 2 // vectors, 8), vectors
 
 
@@ -89,13 +89,13 @@ def _reweighted(
     (formula, own, transposed), dtype = entrywise, stored[0].dtype
     weigh, tile = formulas.compiled(formula), Buffer.on_stack(dtype, len(lines), PIECE)
     padding = np.iinfo(f"i{dtype.itemsize}").min  # the bits of -0.0
-    lanes = target().vector_bytes // dtype.itemsize
+    lanes = target().lanes(dtype)
     count = min(target().registers // 2 // len(lines), 2)
     heads = [own.row(line) for line in lines]
     for first in loop(0, stored[0].shape[0], count * lanes):
         columns = Columns(first, tuple((i * lanes, lanes, 0) for i in range(count)))
         models = [Row.zeros(columns, dtype) for _ in lines]
-        for r in loop(own.shape[1]):
+        for r in loop(own.shape[1] if formula.reads_model else 0):
             add_outer(models, [head[r] for head in heads], transposed[panel, r, columns])
         for i, (row, model) in enumerate(zip(stored, models, strict=True)):
             tile[i, columns] = row[columns].map(

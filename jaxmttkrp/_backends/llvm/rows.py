@@ -5,7 +5,6 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from llvmlite import ir
 
 from jaxmttkrp._backends.llvm import language
@@ -44,7 +43,7 @@ class Columns(NamedTuple):
 
 def column_tiles(width: int, dtype: Any, most: int) -> Iterator[Columns]:
     """A loop over the columns of a matrix, at most `most` vectors at a time."""
-    lanes = min(target().vector_bytes // np.dtype(dtype).itemsize, 1 << width.bit_length() - 1)
+    lanes = min(target().lanes(dtype), 1 << width.bit_length() - 1)
     whole, rest = divmod(width, lanes * most)
     full = tuple((i * lanes, lanes, 0) for i in range(most))
     for tile in loop(whole) if whole > 1 else range(whole):

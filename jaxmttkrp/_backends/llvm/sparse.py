@@ -46,7 +46,7 @@ def mttkrp(
 ) -> None:
     """The MTTKRP, with `formula(value, model)` in place of each value if there is a formula.
 
-    The model needs a whole row at once, so a formula that reads it needs a rank of one tile.
+    A formula that reads the model needs factor 0, and a rank of one tile to have whole rows.
     `far` lists the modes to prefetch.
     """
     loose, fibers = _parts(one)
@@ -58,7 +58,7 @@ def mttkrp(
             row = loose.rows[block]
             for columns in _tiles(out):
                 reader, total = _Reader(factors, columns, far, weigh), Row.zeros(columns, out.dtype)
-                head = weigh and _own_row(factors[0], one, row, columns)
+                head = _own_row(factors[0], one, row, columns) if 0 in factors else None
                 reader.add_run(total, loose, loose.ptr, block, head)
                 for segment in _segments(fibers, block):
                     shared, fiber = (
@@ -142,7 +142,7 @@ class _Reader:
         """Add the terms of a run of nonzeros. `head` is the product of the rows that they share."""
         # With one short row per nonzero, each multiply-add would wait for the one before.
         is_light = len(self.factors) == 1 and len(self.columns.spans) <= 2
-        for first, size in _groups(ptr, run, _GROUP if self.weigh or is_light else 1):
+        for first, size in _groups(ptr, run, _GROUP if head or is_light else 1):
             terms = map(operator.mul, *self.terms(part, first, size, head))
             total += functools.reduce(operator.add, terms)
 
@@ -154,7 +154,7 @@ class _Reader:
         if self.weigh is None:
             return rows, [part.values[first + j] for j in range(size)]
         values = part.values[Columns(first, ((0, size, 0),))]
-        (weights,) = values.map(self.weigh, dots(head, rows)).vectors
+        (weights,) = values.map(self.weigh, dots(head, rows) if head else values).vectors
         return rows, [lane(weights, j) for j in range(size)]
 
     def rows(self, indices: Mapping[int, Buffer], place: Value) -> Row:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 
+import numpy as np
 from llvmlite import ir
 
 from jaxmttkrp._backends.llvm.language import (
@@ -23,6 +24,10 @@ class Target:
     vector_bytes: int
     registers: int
     checked: bool = False
+
+    def lanes(self, dtype: np.dtype) -> int:
+        """How many such numbers a vector holds."""
+        return self.vector_bytes // np.dtype(dtype).itemsize
 
 
 def describe(triple: str, cpu: str, features: str) -> Target:

@@ -51,6 +51,7 @@ class Scratch(NamedTuple):
     work: Buffer  # (width, width)
     stages: Buffer  # (2, width, stride): a pass multiplies by these in turn
     stage_count: Buffer  # (1,)
+    triangular: Buffer  # (1,): whether the first stage is upper triangular, and the second lower
     scales: Buffer  # (width,): before that, it multiplies each column by its scale
     offsets: Buffer  # (width,): and adds its offset
     kept: Buffer  # (width,): afterwards, it adds the old factor's columns times these
@@ -75,7 +76,8 @@ def least_squares(
     rank, beta = factor.shape[1], beyond[1][0] if beyond else 0
     for r in loop(rank):
         weights[r] = minimum(maximum(abs(guesses[r]), 1 / HEADROOM), HEADROOM)
-    _prepare_stages(scratch, normal, weights, 1 + beta, pull := beta * damping(rank, factor.dtype))
+    pull = beta * damping(rank, factor.dtype)
+    _prepare_stages(scratch, normal, weights, factor.shape[0], 1 + beta, pull)
     for r in loop(rank):
         scratch.scales[r], scratch.offsets[r] = 1 / unit[0], 0
         scratch.kept[r] = guesses[r] / weights[r] * -beta
@@ -102,22 +104,24 @@ def least_squares(
 
 
 def _prepare_stages(
-    scratch: Scratch, normal: Buffer, weights: Buffer, gain: Number, pull: Number
+    scratch: Scratch, normal: Buffer, weights: Buffer, rows: Value, gain: Number, pull: Number
 ) -> None:
     """Split the inverse, over the weights, into two matrices; or one, where that is as exact."""
-    root, work, stages, stage_count, scales, *_ = scratch
+    root, work, stages, stage_count, triangular, scales, *_ = scratch
     rank = normal.shape[0]
     for r in loop(rank):
         scales[r] = select(normal[r, r] > 0, 1 / intrinsic("sqrt", normal[r, r]), 0)
-    benign = inverse_root(root, work, normal, scales, pull)
+    definite, benign = inverse_root(root, work, normal, scales, pull)
     stages.clear()
     for r in loop(rank):
         over_weight = gain / weights[r]
         for k in loop(rank):
             stages[0, r, k] = entry = root[k, r] * scales[r]
             stages[1, k, r] = entry * over_weight
-    stage_count[0] = select(benign, 1, 2)
-    with when(benign):
+    # Two triangles cost little more than their product, so few rows do not repay forming that.
+    as_one = benign & (rows > rank * rank // 4)
+    stage_count[0], triangular[0] = select(as_one, 1, 2), select(definite & ~as_one, 1, 0)
+    with when(as_one):
         for r in loop(rank):
             for columns in column_tiles(work.shape[1], work.dtype, 4):
                 total = Row.zeros(columns, work.dtype)
@@ -172,7 +176,7 @@ def _transform(factor: Buffer, scratch: Scratch, rhs: Buffer | None) -> None:
                 _prefetch, [factor] if rhs is None else [factor, rhs], top + tile_rows
             )
             for stage in loop(last):
-                _multiply(tiles, stage, count, scratch.stages, rank, ahead)
+                _multiply(tiles, stage, count, scratch, rank, ahead)
             for columns in column_tiles(rank, factor.dtype, 4):
                 kept, pulled = scratch.kept[columns], scratch.pulled[columns]
                 if len(columns.spans) == 1:  # its repeats are of the tile before, and are final
@@ -199,17 +203,19 @@ def _multiply(
     tiles: Buffer,
     stage: Value,
     count: Value,
-    stages: Buffer,
+    scratch: Scratch,
     rank: int,
     meanwhile: Callable[[Value, Columns], None],
 ) -> None:
     """Multiply a stage's tile by its matrix, into the next stage's tile."""
-    width = stages.shape[1]
-    height, vectors = tile_shape(width, tiles.dtype)
-    for columns in column_tiles(width, tiles.dtype, vectors):
+    stages, triangular = scratch.stages, scratch.triangular[0] > 0
+    height, vectors = tile_shape(stages.shape[1], tiles.dtype)
+    for columns in column_tiles(stages.shape[1], tiles.dtype, vectors):
+        first = select(triangular & (stage > 0), columns.first, 0)
+        end = minimum(select(triangular & stage.equals(0), columns.end, rank), rank)
         for top in loop(0, count, height):
             rows = [Row.zeros(columns, tiles.dtype) for _ in range(height)]
-            for k in loop(rank):
+            for k in loop(first, end):
                 add_outer(
                     rows,
                     [tiles[stage, top + i, k] for i in range(height)],

@@ -175,7 +175,7 @@ def _preconditioner(
     inverse = algebra.definite_inverse(
         xp, xp.where(unit, 1, typical * scales[:, None] * scales[None, :])
     )
-    roots = diagonal**-0.5
+    roots = 1 / xp.sqrt(diagonal)
     return lambda residual: sums.matmul(residual * roots, inverse) * roots
 
 
