@@ -82,10 +82,10 @@ def digest(entries: Entries) -> int:
 
 def _hash(columns: Sequence[np.ndarray], word: type[np.unsignedinteger] = np.uint64) -> np.ndarray:
     bits = np.iinfo(word).bits
-    state = np.ones(len(columns[0]), dtype=word)
+    state, spare = np.ones(len(columns[0]), dtype=word), np.empty(len(columns[0]), dtype=word)
     for column in columns:
-        state += column.astype(word)
+        np.add(state, column, out=state, dtype=word, casting="unsafe")
         state *= word(0x9E3779B97F4A7C15 >> (64 - bits))
-        state ^= state >> word(bits // 2 - 3)
+        state ^= np.right_shift(state, word(bits // 2 - 3), out=spare)
     state *= word(0xBF58476D1CE4E5B9 >> (64 - bits))
     return state

@@ -1,6 +1,8 @@
 """Every generated kernel against a dense oracle, in a build that checks each read and write."""
 
 import dataclasses
+import functools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -95,6 +97,7 @@ FUNCTIONS = {
         *((layout, "fused", 13) for layout in LAYOUTS),
         ("hybrid", "fused", 300),
         ("hybrid", "constant", 300),
+        ("dense", "constant", 13),
         ("hybrid", "two-step", 5),
         ("dense", "two-step", 5),
     ],
@@ -115,6 +118,17 @@ def test_the_entrywise_pass(layout, name, rank):
     product, total = jax.jit(both)(s, factors, np.float32(0.5))
     assert_close(product, dense_mttkrp(weighted, factors, 0))
     assert abs(total - weighted.sum()) < 1e-6 * abs(weighted).sum()
+
+
+@pytest.mark.parametrize(
+    "solve", [jm.cp_apr, jm.cp_complete, functools.partial(jm.cp_gcp, loss="logistic")]
+)
+def test_the_solvers_formulas_are_compiled(solve, monkeypatch):
+    made, of = [], Formula.of
+    s = jm.build_schedule(np.eye(3), backend="llvm")
+    monkeypatch.setattr(Formula, "of", lambda *args: made.append(of(*args)) or made[-1])
+    jax.eval_shape(lambda s: solve(s, 2, init="random"), s)
+    assert {formulas.is_compilable(formula, s.dtype) for formula in made} == {True}
 
 
 def test_each_rule_of_a_formula_is_jaxs():
@@ -231,9 +245,11 @@ def test_a_map_of_columns_and_its_sums(name, rank):
     assert_close(sums, expected.sum(axis=0))
 
 
-@pytest.mark.parametrize("modes", [(0, 1), (1, 0), (2,), (2, 1, 0)])
-def test_the_counting_sort_is_stable(modes):
-    x = random_tensor((70_000, 9, 300), 5000)
+@pytest.mark.parametrize("presorted", [True, False])
+@pytest.mark.parametrize("modes", [(0, 1), (1, 0), (2,), (2, 1, 0), (1, 0, 2), (1, 2), (0, 2)])
+def test_the_counting_sort_is_stable(modes, presorted):
+    x = random_tensor((70_000, 9, 300), 5000, skew=9)
+    x = x if presorted else SimpleNamespace(coords=x.coords[::-1], values=x.values, shape=x.shape)
     columns = [x.coords[:, 0].astype(np.uint32), *x.coords.T[1:].astype(np.uint16)]
     found = sorting.sorted_by(Entries(columns, x.values, x.shape), modes)
     order = np.lexsort(x.coords.T[list(modes[::-1])])
