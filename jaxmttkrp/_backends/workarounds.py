@@ -22,23 +22,34 @@ _UNROLLED = 400
 _PER_GATHER = 3
 # A chain of more dependent instructions than this per vector is slower than the scalar code.
 _LONGEST_CHAIN = 9
-_WIDTH_OPTION = "xla_cpu_prefer_vector_width"
 
 
 def widest_vectors() -> dict[str, int]:
     """Options for an outermost `jit` that let it use AVX-512, where XLA would stop at 256 bits.
 
-    There are none if the user has chosen a width, or if this XLA does not know the option, which
-    JAX 0.10.2 has. The gain is not measured, since that takes a core with AVX-512.
+    JAX 0.10.2 has the option. The gain is not measured, since that takes a core with AVX-512.
     """
-    chosen = _WIDTH_OPTION in os.environ.get("XLA_FLAGS", "")
-    return {} if chosen or not _is_known(_WIDTH_OPTION) else {_WIDTH_OPTION: 512}
+    return _if_known("xla_cpu_prefer_vector_width", 512)
+
+
+def quick_compiling() -> dict[str, int]:
+    """Options for an outermost `jit` whose heavy loops are not XLA's: its older code generator.
+
+    On JAX 0.10.2 the wait in a first `cp_als` on the llvm back end gains 1.3. JAX 0.12 lacks it.
+    """
+    return _if_known("xla_cpu_use_fusion_emitters", False)
+
+
+def _if_known(option: str, value: int) -> dict[str, int]:
+    """The option, unless the user has set it or this XLA does not know it."""
+    chosen = option in os.environ.get("XLA_FLAGS", "")
+    return {} if chosen or not _is_known(option, value) else {option: value}
 
 
 @functools.cache
-def _is_known(option: str) -> bool:
+def _is_known(option: str, value: int) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options={option: 512}).lower().compile()
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -109,15 +109,14 @@ def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> 
             ends["use of a checkpoint"] = shared.checkpoint is not None
             processes.require_same(describe_run(method, s, rank, start, source, options) | ends)
 
-    loop = Loop(method, s, options, sort)
+    loop = Loop(method, s, options, sort, traced)
     if not traced:
         check_norm(float(ops.norm(s)), s.dtype)
         loop.prepare(start, rank, source)
     elif loop.on_host:
         raise TypeError(f"the {s.backend} back end cannot be traced; use another under jit or grad")
     state = loop.begin(start, rank, source)
-    # Inside `jit` the state is traced even if no argument is.
-    if traced or _is_traced(state):
+    if loop.is_traced:
         if shared.progress or shared.callback or shared.checkpoint is not None:
             raise ValueError(
                 "progress, callback and checkpoint work only outside jit, vmap and grad"

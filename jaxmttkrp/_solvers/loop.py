@@ -28,9 +28,13 @@ _PREPARED: set[int] = set()
 class Loop:
     """A method at work on one schedule. Its programs are jitted, unless that is on the host."""
 
-    def __init__(self, method: Method, s: Schedule, options: SharedOptions, sort: bool) -> None:
+    def __init__(
+        self, method: Method, s: Schedule, options: SharedOptions, sort: bool, traced: bool
+    ) -> None:
         self.method, self.s, self.options, self.sort = method, s, options, sort
         self.on_host = ops.namespace(s) is np
+        # Inside a caller's `jit` all is traced, even if no argument is.
+        self.is_traced = traced or (not self.on_host and is_tracer(jax.device_put(np.int32(0))))
 
     def begin(self, start: str | None, rank: int, source: Any) -> State:
         """The first state: from a named start and a key's words, or from the model `source`."""
@@ -78,7 +82,7 @@ class Loop:
         """Before a first run, trace the sweep while the other steps compile. JAX keeps it all."""
         method, s, options = self.method, self.s, self.options
         about = s.shape, s.nnz, s.dtype, s.format, s.backend, jax.tree.structure(options)
-        if self.on_host or s.mesh is not None:
+        if self.on_host or self.is_traced or s.mesh is not None:
             return
         if (kind := hash((method, start, rank, about))) in _PREPARED:
             return
@@ -103,7 +107,7 @@ class Loop:
     def _program(self, function: Callable[..., Any]) -> Any:
         if self.on_host:
             return function
-        options = ops.compiler_options(self.s) if function is _advance else {}
+        options = {} if self.is_traced else ops.compiler_options(self.s)
         return _jitted(function, *options.items())
 
 

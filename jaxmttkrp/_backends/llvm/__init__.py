@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmttkrp._backends import algebra, portable
+from jaxmttkrp._backends import algebra, portable, workarounds
 from jaxmttkrp._backends.formula import EntryFunction, Formula
 from jaxmttkrp._backends.hals import hals
 from jaxmttkrp._backends.llvm.costs import KernelCosts
@@ -50,6 +50,9 @@ class Llvm(Backend):
 
     def costs(self, platform: str) -> Costs:
         return COSTS
+
+    def compiler_options(self, costs: Costs) -> dict[str, int]:
+        return workarounds.quick_compiling()
 
     def mode_order(
         self, mode: int, shape: Sequence[int], fibers: np.ndarray, nnz: int
