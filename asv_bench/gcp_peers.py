@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -49,6 +50,10 @@ def _timed(run: Callable[[], Any]) -> tuple[Any, float, float]:
     return run(), time.perf_counter() - wall, time.process_time() - cpu
 
 
+def _is_in_sorted(items: np.ndarray, among: np.ndarray) -> np.ndarray:
+    return among.take(np.searchsorted(among, items), mode="clip") == items
+
+
 def _run_peer(peer: str, x: jm.SparseTensor, args: argparse.Namespace) -> dict[str, Any]:
     """Each peer sizes its samples by its limit on epochs, so those are set as for its own limit."""
     import pyttb
@@ -62,7 +67,10 @@ def _run_peer(peer: str, x: jm.SparseTensor, args: argparse.Namespace) -> dict[s
         if peer == "pyttb":
             loss = handles.Objectives["POISSON" if args.loss == "poisson" else "BERNOULLI_ODDS"]
             adam = optimizers.Adam(max_iters=args.epochs or 1000)
-            return pyttb.gcp_opt(tensor, args.rank, loss, adam, sampler=samplers.GCPSampler(tensor))
+            # Its sampler sorts all nonzeros at every step. Without that it finds the same model.
+            with mock.patch("numpy.isin", _is_in_sorted):
+                sampler = samplers.GCPSampler(tensor)
+                return pyttb.gcp_opt(tensor, args.rank, loss, adam, sampler=sampler)
         size = min(x.nnz, max(1000, -(-3 * x.nnz // 100)))
         options = {"num_samples_nonzeros_grad": size, "num_samples_zeros_grad": size}
         options |= {"rank": args.rank, "gcp_seed": 1, "maxiters": args.epochs or 100}
