@@ -287,6 +287,15 @@ def loop(start: Number, stop: "Number | None" = None, step: int = 1) -> Iterator
         index.set(index + step)
 
 
+def in_groups(start: Number, stop: Value, size: int) -> Iterator[list[Value]]:
+    """A loop over a range, `size` numbers at a time, and another over the rest, one at a time."""
+    for count in dict.fromkeys((size, 1)):
+        end = stop - (stop - start) % count
+        for first in loop(start, end, count):
+            yield [first, *(first + j for j in range(1, count))]
+        start = end
+
+
 def when(flag: Value) -> contextlib.AbstractContextManager[None]:
     """A block that runs if `flag` holds."""
     return builder().if_then(flag.raw)

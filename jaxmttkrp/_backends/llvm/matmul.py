@@ -3,27 +3,44 @@
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.llvm import formulas
-from jaxmttkrp._backends.llvm.buffers import Buffer
-from jaxmttkrp._backends.llvm.language import Value, loop, minimum, select, when
+from jaxmttkrp._backends.llvm.buffers import CACHE_LINE, Buffer
+from jaxmttkrp._backends.llvm.language import (
+    Number,
+    Value,
+    constant,
+    in_groups,
+    loop,
+    minimum,
+    select,
+    when,
+)
 from jaxmttkrp._backends.llvm.rows import Columns, Row, column_tiles
 from jaxmttkrp._backends.llvm.targets import target
 from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
 from jaxmttkrp._schedule.packing import PIECE
 
 _ROWS_PER_TASK = 192
+# The outer products in one turn of a loop, which then spends less on counting.
+_UNROLL = 2
 
 
 def tile_shape(width: int, dtype: Any) -> tuple[int, int]:
-    """The rows and the vectors per row of a tile of sums that fills half of the registers."""
+    """The rows and the vectors per row of a tile of sums that leaves four registers free."""
     vectors = min(math.ceil(width / target().lanes(dtype)), 2)
-    return min(target().registers // 2 // vectors, 8), vectors
+    return min((target().registers - 4) // vectors, 8), vectors
+
+
+def unrolled(start: Number, stop: Value) -> Iterator[Value]:
+    """A loop for the outer products of a tile."""
+    for steps in in_groups(start, stop, _UNROLL):
+        yield from steps
 
 
 def add_outer(sums: Sequence[Row], column: Sequence[Value], row: Row) -> None:
@@ -63,9 +80,11 @@ def multiply_dense(
             following = height * width  # the next tile's rows follow these in memory
             for columns in column_tiles(rank, dtype, vectors):
                 sums = [Row.zeros(columns, dtype) for _ in lines]
-                for k in loop(depth):
-                    stored[0].prefetch(following + k * height)
-                    add_outer(sums, [row[k] for row in entries], factor[first + k, columns])
+                for steps in in_groups(0, depth, _UNROLL):
+                    for skip in range(0, len(steps) * height, CACHE_LINE // dtype.itemsize):
+                        stored[0].prefetch(following + steps[0] * height + skip)
+                    for k in steps:
+                        add_outer(sums, [row[k] for row in entries], factor[first + k, columns])
                 for line, total in zip(lines, sums, strict=True):
                     partial[panel, line, columns] = total
 
@@ -90,12 +109,12 @@ def _reweighted(
     weigh, tile = formulas.compiled(formula), Buffer.on_stack(dtype, len(lines), PIECE)
     padding = np.iinfo(f"i{dtype.itemsize}").min  # the bits of -0.0
     lanes = target().lanes(dtype)
-    count = min(target().registers // 2 // len(lines), 2)
+    count = min((target().registers - 4) // len(lines), 2)
     heads = [own.row(line) for line in lines]
     for first in loop(0, stored[0].shape[0], count * lanes):
         columns = Columns(first, tuple((i * lanes, lanes, 0) for i in range(count)))
         models = [Row.zeros(columns, dtype) for _ in lines]
-        for r in loop(own.shape[1] if formula.reads_model else 0):
+        for r in unrolled(0, constant(own.shape[1] if formula.reads_model else 0)):
             add_outer(models, [head[r] for head in heads], transposed[panel, r, columns])
         for i, (row, model) in enumerate(zip(stored, models, strict=True)):
             tile[i, columns] = row[columns].map(

@@ -14,6 +14,7 @@ from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.language import (
     Value,
     Variable,
+    in_groups,
     lane,
     loop,
     minimum,
@@ -52,11 +53,14 @@ def mttkrp(
     loose, fibers = _parts(one)
     out.ask_for_huge_pages()
     for task in in_parallel(loose.tasks.shape[0]):
-        out.clear(loose.tasks[task, 2], loose.tasks[task, 3])
         weigh = formulas.compiled(formula) if formula else None
+        unwritten = Variable(loose.tasks[task, 2])
         for block in loop(loose.tasks[task, 0], loose.tasks[task, 1]):
-            row = loose.rows[block]
+            with when((row := loose.rows[block]) < out.shape[0]):
+                out.clear(unwritten, row)  # the empty slices
+                unwritten.set(row + 1)
             for columns in _tiles(out):
+                out.prefetch_row(row + _AHEAD // 2, columns)
                 reader, total = _Reader(factors, columns, far, weigh), Row.zeros(columns, out.dtype)
                 head = _own_row(factors[0], one, row, columns) if 0 in factors else None
                 reader.add_run(total, loose, loose.ptr, block, head)
@@ -70,6 +74,7 @@ def mttkrp(
                     )
                     total += fiber * shared
                 out.unless(row >= out.shape[0], pieces)[_place(out, row), columns] = total
+        out.clear(unwritten, loose.tasks[task, 3])
     _add_pieces(out, pieces, loose.heavy)
 
 
@@ -86,8 +91,8 @@ def entry_sums(
         reader = _Reader(factors, columns, far, formulas.compiled(formula))
 
         def add_run(part: Loose | Fibers, ptr: Buffer, run: Value, head: Row) -> None:
-            for first, size in _groups(ptr, run, _GROUP):
-                weights = reader.terms(part, first, size, head)[1]
+            for nonzeros in in_groups(ptr[run], ptr[run + 1], _GROUP):
+                weights = reader.terms(part, nonzeros, head)[1]
                 total.set(total + sum(weights[1:], weights[0]).to(np.float64))
 
         for block in loop(loose.tasks[task, 0], loose.tasks[task, 1]):
@@ -142,20 +147,20 @@ class _Reader:
         """Add the terms of a run of nonzeros. `head` is the product of the rows that they share."""
         # With one short row per nonzero, each multiply-add would wait for the one before.
         is_light = len(self.factors) == 1 and len(self.columns.spans) <= 2
-        for first, size in _groups(ptr, run, _GROUP if head or is_light else 1):
-            terms = map(operator.mul, *self.terms(part, first, size, head))
+        for nonzeros in in_groups(ptr[run], ptr[run + 1], _GROUP if head or is_light else 1):
+            terms = map(operator.mul, *self.terms(part, nonzeros, head))
             total += functools.reduce(operator.add, terms)
 
     def terms(
-        self, part: Loose | Fibers, first: Value, size: int, head: Any
+        self, part: Loose | Fibers, nonzeros: list[Value], head: Any
     ) -> tuple[list[Row], list[Value]]:
         """The rows and weights of a few nonzeros, which share the formula's code, a lane each."""
-        rows = [self.rows(part.indices, first + j) for j in range(size)]
+        rows = [self.rows(part.indices, nonzero) for nonzero in nonzeros]
         if self.weigh is None:
-            return rows, [part.values[first + j] for j in range(size)]
-        values = part.values[Columns(first, ((0, size, 0),))]
+            return rows, [part.values[nonzero] for nonzero in nonzeros]
+        values = part.values[Columns(nonzeros[0], ((0, len(nonzeros), 0),))]
         (weights,) = values.map(self.weigh, dots(head, rows) if head else values).vectors
-        return rows, [lane(weights, j) for j in range(size)]
+        return rows, [lane(weights, j) for j in range(len(nonzeros))]
 
     def rows(self, indices: Mapping[int, Buffer], place: Value) -> Row:
         """The product of the rows that the indices name at one place."""
@@ -163,16 +168,6 @@ class _Reader:
         for mode in (mode for mode in self.far if mode in indices):
             self.factors[mode].prefetch_row(indices[mode][ahead], self.columns)
         return product(self.factors[m][index[place], self.columns] for m, index in indices.items())
-
-
-def _groups(ptr: Buffer, run: Value, most: int) -> Iterator[tuple[Value, int]]:
-    """A loop over a run's nonzeros, `most` at a time, and another over the rest, one at a time."""
-    start, stop = ptr[run], ptr[run + 1]
-    for size in dict.fromkeys((most, 1)):
-        end = stop - (stop - start) % size
-        for first in loop(start, end, size):
-            yield first, size
-        start = end
 
 
 def _parts(one: Pass) -> tuple[Loose, Any]:

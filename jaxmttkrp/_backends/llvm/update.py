@@ -28,12 +28,13 @@ from jaxmttkrp._backends.llvm.language import (
     when,
     while_,
 )
-from jaxmttkrp._backends.llvm.matmul import add_outer, tile_shape
+from jaxmttkrp._backends.llvm.matmul import add_outer, tile_shape, unrolled
 from jaxmttkrp._backends.llvm.rows import Columns, Row, column_tiles
 from jaxmttkrp._backends.llvm.threads import in_parallel
 
 # Above this rank a tile of rows would not fit on the stack.
 LARGEST_RANK = 1024
+_TILE_ROWS, _TILE_BYTES = 72, 1 << 17
 # A column whose squares vanish is amplified by this once, before it counts as zero.
 _AMPLIFIER = 2.0**40
 _MOST_PASSES = 4
@@ -151,10 +152,10 @@ def _prepare_rescaling(
 def _transform(factor: Buffer, scratch: Scratch, rhs: Buffer | None) -> None:
     """A pass over the rows, a tile at a time, which stays in the nearest cache for all its uses."""
     rank, width, sums = factor.shape[1], scratch.work.shape[1], scratch.sums
-    tile_rows = 64 if width <= 256 else 16
-    tiles = Buffer.on_stack(
-        factor.dtype, 3, tile_rows, stride(width)
-    )  # as read, and after each stage
+    height, row_bytes = tile_shape(width, factor.dtype)[0], stride(width) * factor.dtype.itemsize
+    tile_rows = min(_TILE_ROWS, _TILE_BYTES // row_bytes) // height * height
+    # As read, and after each stage.
+    tiles = Buffer.on_stack(factor.dtype, 3, tile_rows, stride(width))
 
     for task in in_parallel(sums.shape[0]):
         start, stop = (factor.shape[0] * part // sums.shape[0] for part in (task, task + 1))
@@ -215,7 +216,7 @@ def _multiply(
         end = minimum(select(triangular & stage.equals(0), columns.end, rank), rank)
         for top in loop(0, count, height):
             rows = [Row.zeros(columns, tiles.dtype) for _ in range(height)]
-            for k in loop(first, end):
+            for k in unrolled(first, end):
                 add_outer(
                     rows,
                     [tiles[stage, top + i, k] for i in range(height)],
@@ -232,6 +233,7 @@ def _add_products(
     """Add the last tile's Gram matrix to a task's sums, and its inner products with the first."""
     width = sums.shape[2]
     height, vectors = tile_shape(width, tiles.dtype)
+    height = 1 << height.bit_length() - 1  # so that it divides the width
     for columns in column_tiles(width, tiles.dtype, vectors):
         inner = Row.zeros(columns, tiles.dtype)
         for i in loop(count):
@@ -240,7 +242,7 @@ def _add_products(
         # The Gram matrix is symmetric, so only tiles that reach its upper half are summed.
         for top in loop(0, minimum(constant(rank), columns.end), height):
             rows = [Row.zeros(columns, tiles.dtype) for _ in range(height)]
-            for i in loop(count):
+            for i in unrolled(0, count):
                 add_outer(
                     rows, [tiles[last, i, top + r] for r in range(height)], tiles[last, i, columns]
                 )
