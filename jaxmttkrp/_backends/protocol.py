@@ -93,6 +93,15 @@ class Backend(abc.ABC):
         """The MTTKRP in `mode`. `factors[mode]` is `None`."""
         return portable.mttkrp(core, factors, mode)
 
+    def mttkrp_in_sweep(
+        self, core: Core, factors: Factors, mode: int, memo: Any, alone: Callable[..., Array]
+    ) -> tuple[Array, Any]:
+        """`alone(core, factors)`, which is the MTTKRP in `mode`, and a memo for the next mode's.
+
+        `memo` is from the call before, or `None`. Only that call's factor has changed since.
+        """
+        return alone(core, factors), None
+
     def reweighted_mttkrp(
         self, core: Core, factors: Factors, mode: int, function: EntryFunction
     ) -> Array:

@@ -30,7 +30,6 @@ from jaxmttkrp._models import (
     save_figure,
 )
 from jaxmttkrp._models.labelled import counted_from
-from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.errors import Interrupted
 
@@ -144,8 +143,6 @@ def _fit(args: argparse.Namespace, mesh: Any, loaded: Loaded, read_seconds: floa
     read = time.perf_counter()
 
     problem = solving.prepare(args, x, mesh)
-    if not problem.listing.likelihood(problem.settings).absent_are_zeros:
-        warn_of_summed_repeats(x)
     _warn_of_other_labels(args, x)
     s = problem.schedule
     if in_parts:

@@ -16,7 +16,6 @@ from jaxmttkrp._cli import inputs, runtime, solving
 from jaxmttkrp._models import plot_ranks, save_figure
 from jaxmttkrp._models.ranks import Trial, is_least_squares, judge, recommend, with_pruned_starts
 from jaxmttkrp._tensor.model import CPModel
-from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,8 +48,6 @@ def run(args: argparse.Namespace) -> None:
         problem = solving.prepare(args, x)
         listing, held_out = problem.listing, problem.held_out
         likelihood = listing.likelihood(problem.settings)
-        if not likelihood.absent_are_zeros:
-            warn_of_summed_repeats(x)
         name = listing.score_title if held_out is None else f"held-out {held_out.title}"
         titles = {"rank": "rank", "score": name, "stability": "stability"}
         if is_least_squares(listing.score, likelihood):

@@ -17,6 +17,7 @@ from jaxmttkrp._cli.runtime import amount, at_least, whole_numbers
 from jaxmttkrp._solvers import METHODS, holdout
 from jaxmttkrp._solvers.listing import Flag, Listing
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_mode
 from jaxmttkrp._util.errors import Interrupted
@@ -161,6 +162,8 @@ def prepare(args: argparse.Namespace, x: SparseTensor, mesh: "Mesh | None" = Non
         "progress": sys.stderr.isatty(),
     }
     options = settings | {name: value for name, value in shared.items() if value is not None}
+    if not listing.likelihood(settings).absent_are_zeros:
+        warn_of_summed_repeats(x)
     held_out = None
     if args.holdout is not None:
         x, held_out = holdout.split(x, listing.likelihood(settings), args.holdout, args.seed)

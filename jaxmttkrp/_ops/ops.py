@@ -100,7 +100,7 @@ def on_any_shard(s: Schedule, flag: Array) -> Array:
 
 
 class Sweep:
-    """MTTKRPs in a row that share work where the schedule has merged modes.
+    """MTTKRPs in a row that share work: through merged modes, and the back end's memo.
 
     Between two calls only the factor of the earlier call's mode may change.
     """
@@ -109,6 +109,7 @@ class Sweep:
         self._schedule = s
         self._group = -1
         self._partial: Any = None
+        self._memo: Any = None
 
     def mttkrp(self, factors: Factors, mode: int) -> Array:
         """The MTTKRP in `mode`."""
@@ -116,13 +117,18 @@ class Sweep:
         group = _group_of(s, mode)
         if group != self._group:
             self._group = group
-            self._partial = _core_mttkrp(s._core, _merged(s, factors, skip=group), group)
+            alone = functools.partial(_core_mttkrp, mode=group)
+            self._partial, self._memo = _backend(s).mttkrp_in_sweep(
+                s._core, _merged(s, factors, skip=group), group, self._memo, alone
+            )
         return _unmerged(s, self._partial, factors, mode)
 
 
 def mttkrp(s: Schedule, factors: Factors, mode: int) -> Array:
     """The MTTKRP in `mode`."""
-    return Sweep(s).mttkrp(factors, mode)
+    group = _group_of(s, mode)
+    partial = _core_mttkrp(s._core, _merged(s, factors, skip=group), group)
+    return _unmerged(s, partial, factors, mode)
 
 
 def reweighted_mttkrp(s: Schedule, factors: Factors, mode: int, function: EntryFunction) -> Array:

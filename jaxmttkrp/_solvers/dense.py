@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmttkrp._backends.algebra import cond as cond
-from jaxmttkrp._backends.algebra import ratio as ratio
-from jaxmttkrp._backends.algebra import solve as solve
+from jaxmttkrp._backends.algebra import ratio
 from jaxmttkrp._backends.opaque import alike, varying_like
 from jaxmttkrp._backends.sums import column_sums, matmul
 from jaxmttkrp._tensor.model import CPModel
@@ -80,14 +78,6 @@ def times(factor: Array, square: Array) -> Array:
     blocks, rest = divmod(len(factor), size)
     factor = repeat(jnp, blocks, lambda number, now: rewrite(now, number * size, size), factor)
     return rewrite(factor, blocks * size, rest)
-
-
-def settled(xp: Any, gain: Array, tol: Array, noise: Array) -> Array:
-    """Whether a score that gained `gain` has converged; `noise` bounds its rounding error.
-
-    The methods only ever gain, so a small loss means that rounding has taken over.
-    """
-    return (tol > 0) & ((xp.abs(gain) < tol) | ((gain <= 0) & (-gain <= noise)))
 
 
 def _log(xp: Any, array: Array) -> Array:

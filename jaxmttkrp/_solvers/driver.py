@@ -136,7 +136,7 @@ def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> 
         past = {name: np.array(values, s.dtype) for name, values in watcher.past.items()}
         record = past, np.asarray(watcher.sweeps, np.int32)
         past, count = record if loop.on_host else jax.device_put(record)
-        result = method.result(model, state, past, count, state.converged)
+        result = method.result(jax.block_until_ready(model), state, past, count, state.converged)
         if interrupted:
             raise Interrupted(result)
     warn_if_degenerate(model, cosines, stacklevel=4)

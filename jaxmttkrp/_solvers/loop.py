@@ -34,7 +34,7 @@ class Loop:
         self.method, self.s, self.options, self.sort = method, s, options, sort
         self.on_host = ops.namespace(s) is np
         # Inside a caller's `jit` all is traced, even if no argument is.
-        self.is_traced = traced or (not self.on_host and is_tracer(jax.device_put(np.int32(0))))
+        self.is_traced = traced or (not self.on_host and is_tracer(lax.stop_gradient(ops.norm(s))))
 
     def begin(self, start: str | None, rank: int, source: Any) -> State:
         """The first state: from a named start and a key's words, or from the model `source`."""
@@ -60,7 +60,7 @@ class Loop:
         # On the host this small algebra needs no compiling.
         weights, grams = jax.device_get(jax.block_until_ready((model.weights, grams)))
         weights, moves, cosines = _arrangement(np, weights, grams, self.sort)
-        return jax.block_until_ready(self._program(_answer)(model.factors, weights, moves)), cosines
+        return self._program(_answer)(model.factors, weights, moves), cosines
 
     def traced(self, state: State, max_iters: int) -> Any:
         """The result of a run under a JAX transformation."""

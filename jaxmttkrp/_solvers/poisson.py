@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxmttkrp._backends import algebra
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule
@@ -100,7 +101,7 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
     xp = ops.namespace(s)
     weights, factors = xp.abs(start.weights), []
     for factor in start.factors:
-        weights = dense.ratio(xp, weights, xp.max(weights))
+        weights = algebra.ratio(xp, weights, xp.max(weights))
         totals, columns = _distributions(s, xp.abs(factor))
         weights = weights * totals
         factors.append(columns)
@@ -195,7 +196,7 @@ def _floored(s: Schedule, factor: Array, ratios: Array, floor: Any) -> tuple[Arr
     """
     xp, least = ops.namespace(s), floor / len(factor)
     update, totals = ops.map_columns(s, operator.mul, factor, ratios)
-    scales = dense.ratio(xp, 1, totals)
+    scales = algebra.ratio(xp, 1, totals)
     return totals, *ops.map_columns(s, lambda a, b: xp.maximum(a * b, least), update, scales)
 
 
@@ -210,12 +211,6 @@ def _least_rate(s: Schedule) -> float:
     return float(ops.namespace(s).finfo(s.dtype).tiny) * 2.0**24
 
 
-def _answer(s: Schedule, state: State) -> CPModel:
-    xp = ops.namespace(s)
-    norms, factors = zip(*(dense.unit_columns(xp, f, 0) for f in state.model.factors), strict=True)
-    return CPModel(dense.hadamard([state.model.weights, *norms]), list(factors))
-
-
 METHOD = Method(
     name="apr",
     passes=3 * _ROUNDS_PER_STEP,
@@ -223,7 +218,6 @@ METHOD = Method(
     starts=starts.STARTS,
     init=init,
     step=step,
-    answer=_answer,
     upgrade=stopping.with_window,
     result=lambda model, state, past, *end: PoissonResult(
         model, state.scores["log_likelihood"], past["log_likelihood"], *end

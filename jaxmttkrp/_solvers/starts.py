@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmttkrp._backends import sums
+from jaxmttkrp._backends import algebra, sums
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense
@@ -81,7 +81,7 @@ def svd_start(s: Schedule, rank: int, words: Array) -> CPModel:
         sweep = ops.Sweep(s)
         for mode in range(order):
             sketch = sweep.mttkrp(probes, mode)
-            sketch = dense.ratio(xp, sketch, xp.max(xp.abs(sketch)))
+            sketch = algebra.ratio(xp, sketch, xp.max(xp.abs(sketch)))
             values, vectors = xp.linalg.eigh(sums.gram(sketch))
             values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
             leading = sums.matmul(
@@ -109,7 +109,7 @@ def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
             others = [m for m in range(order) if m != mode]
             overlap = dense.hadamard(sums.matmul(model.factors[m].T, factors[m]) for m in others)
             rhs = sums.matmul(factor * (model.weights / size)[None, :], overlap)
-            update = dense.solve(
+            update = algebra.solve(
                 xp, rhs, dense.hadamard(sums.gram(factors[m]) for m in others), one
             )
             norms, factors[mode] = dense.unit_columns(xp, update, factors[mode])
@@ -125,7 +125,7 @@ def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
         # A least-squares fit is a projection, so the longest is the nearest.
         length = xp.sum(dense.hadamard(map(sums.gram, factors)) * xp.outer(weights, weights))
         # Of equal fits the first stays, so that rounding does not choose.
-        return dense.cond(xp, length > best[0] * 1.0001, lambda: (length, found), lambda: best)
+        return algebra.cond(xp, length > best[0] * 1.0001, lambda: (length, found), lambda: best)
 
     fallback = xp.zeros((), s.dtype), random_start(s, rank, words)
     weights, factors = dense.repeat(xp, _REDUCTION_TRIES, attempt, fallback)[1]

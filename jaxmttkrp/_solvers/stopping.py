@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxmttkrp._solvers import dense
 from jaxmttkrp._util.arrays import Array
 
 _LONGEST_WINDOW = 32
@@ -33,7 +32,7 @@ def settled(
     gain, sweeps = window[0] + gain, window[1] + 1
     due = sweeps * tol
     judged = (4 * due >= noise) | (sweeps >= _LONGEST_WINDOW) | perfect
-    converged = judged & dense.settled(xp, gain, due, noise)
+    converged = judged & settled_at_once(xp, gain, due, noise)
     stays_open = ~judged & (xp.abs(gain) <= due + noise)
     return converged, xp.where(stays_open, xp.stack([gain, sweeps]), 0)
 
@@ -41,3 +40,11 @@ def settled(
 def with_window(stored: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]:
     """The `Method.upgrade` for checkpoints from before the state had a window."""
     return {"extra_window": first["extra_window"]} | stored
+
+
+def settled_at_once(xp: Any, gain: Array, tol: Array, noise: Array) -> Array:
+    """Whether a score that gained `gain` has converged; `noise` bounds its rounding error.
+
+    The methods only ever gain, so a small loss means that rounding has taken over.
+    """
+    return (tol > 0) & ((xp.abs(gain) < tol) | ((gain <= 0) & (-gain <= noise)))

@@ -20,7 +20,7 @@ from jaxmttkrp._backends import algebra, portable, workarounds
 from jaxmttkrp._backends.formula import EntryFunction, Formula
 from jaxmttkrp._backends.hals import hals
 from jaxmttkrp._backends.llvm.costs import KernelCosts
-from jaxmttkrp._backends.llvm.layout import pack_tree
+from jaxmttkrp._backends.llvm.layout import Memo, pack_tree, shared_leaf
 from jaxmttkrp._backends.opaque import opaque
 from jaxmttkrp._backends.protocol import Backend
 from jaxmttkrp._distributed.placement import Placement
@@ -71,9 +71,8 @@ class Llvm(Backend):
     def pack(
         self, trees: Sequence[Csf], format: Format, costs: Any, placement: Placement
     ) -> list[Pass]:
-        shared = [trees[0].shape[mode] for mode in trees[0].modes[1:-1]]
-        shortest = costs.shortest_fiber(shared) if format.name == "hb-csf" else 1
-        if format.name == "coo" or not shared:
+        shortest = costs.shortest_fiber if format.name == "hb-csf" else 1
+        if format.name == "coo" or len(trees[0].modes) == 2:
             shortest = math.inf
         limits = format.fiber_threshold, format.block_size
         passes = [pack_tree(csf, shortest, *limits) for csf in trees]
@@ -92,6 +91,24 @@ class Llvm(Backend):
 
     def mttkrp(self, core: Core, factors: Factors, mode: int) -> Array:
         return self.reweighted_mttkrp(core, factors, mode, None)
+
+    def mttkrp_in_sweep(
+        self, core: Core, factors: Factors, mode: int, memo: Any, alone: Callable[..., Array]
+    ) -> tuple[Array, Any]:
+        leaf, *later = map(shared_leaf, core.passes[mode : mode + 2])
+        earlier = (memo or {}).get(leaf)
+        if leaf is None or (earlier is None and leaf not in later):
+            return alone(core, factors), None
+        rank, dtype = factors[leaf].shape[1], factors[leaf].dtype
+        shapes = (core.shape[mode], rank), (len(core.passes[mode].parts[-1].numbers), rank), ()
+        out, sums, known = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+        product, memo = _generated(
+            functools.partial(_module("kernels").mttkrp_with_memo, mode=mode),
+            lambda *args: (alone(*args[:2]), Memo(jnp.zeros_like(sums), jnp.zeros_like(known))),
+            (core, [None if m == mode else f for m, f in enumerate(factors)], earlier),
+            (out, Memo(sums, known)),
+        )
+        return product, {leaf: memo}
 
     def reweighted_mttkrp(
         self, core: Core, factors: Factors, mode: int, function: EntryFunction | None

@@ -19,16 +19,12 @@ class KernelCosts(Costs):
     handover: float = 15.0  # to read a row that another core has just written
     cell: float = 0.75  # per entry of a dense matrix product
     kernel: float = 20_000.0  # to call a kernel and wait for its threads
+    shortest_fiber: int = 7  # the nonzeros that repay a loop of their own, and a row of the memo
 
     def row(self, length: float) -> float:
         """The cost of a row from a factor of this length; caches give out from 2^12 to 2^20."""
         far = min(max((math.log2(max(length, 1)) - 12) / 8, 0), 1) ** 2
         return self.gather + far * (self.far_gather - self.gather)
-
-    def shortest_fiber(self, shared: Sequence[float]) -> float:
-        """The least length at which a fiber repays its own loop by reading `shared` rows once."""
-        # Within a fiber those rows would come from the nearest cache, at half a gather's cost.
-        return 1 + 2 * self.run / (self.gather * len(shared)) if shared else math.inf
 
     def sparse_pass(
         self, nnz: float, fibers: float, rows: float, leaf: float, others: Sequence[float]

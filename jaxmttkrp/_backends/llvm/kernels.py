@@ -22,6 +22,7 @@ from jaxmttkrp._backends.llvm import (
     update,
 )
 from jaxmttkrp._backends.llvm.calls import Sized, call
+from jaxmttkrp._backends.llvm.layout import Memo
 from jaxmttkrp._backends.sums import column_sums
 from jaxmttkrp._schedule.layout import Core, Dense, Factors, Keys, Pass
 from jaxmttkrp._schedule.packing import PIECE
@@ -36,15 +37,26 @@ def mttkrp(core: Core, factors: Factors, formula: Formula | None, mode: int) -> 
     one, other = core.passes[mode], factors[mode - 1]
     if formula is not None and not _fuses(formula, one, other):
         one, formula = _reweighted(core, factors, formula, mode), None
-    first, out = one.parts[0], ShapeDtypeStruct((core.shape[mode], other.shape[1]), other.dtype)
+    first, out = one.parts[0], _like(other, core.shape[mode])
     if isinstance(first, Keys):
         return call(sparse.expand_keys, [out], [first.indices, dict(enumerate(factors[:mode]))])[0]
     if isinstance(first, Dense):
         return _multiply_dense(first.values, other, factors, formula, mode)
-    pieces = ShapeDtypeStruct((len(one.piece_bundles), out.shape[1]), out.dtype)
     if formula is None or not formula.reads_model:
         factors = [None if m == mode else factor for m, factor in enumerate(factors)]
-    return _visit(sparse.mttkrp, [out, pieces], one, factors, mode, formula)
+    results = [out, _like(out, len(one.piece_bundles)), None]
+    return _visit(sparse.mttkrp, results, one, factors, mode, formula, None)[0]
+
+
+def mttkrp_with_memo(
+    core: Core, factors: Factors, memo: Memo | None, mode: int
+) -> tuple[Array, Memo]:
+    """The MTTKRP, which reads its segments' sums from a memo, or else makes one."""
+    one, other = core.passes[mode], factors[mode - 1]
+    sums, known = memo or (_like(other, len(one.parts[-1].numbers)), np.zeros((), other.dtype))
+    results = [_like(other, core.shape[mode]), _like(other, len(one.piece_bundles)), sums]
+    out, _, sums = _visit(sparse.mttkrp, results, one, factors, mode, None, known)
+    return out, Memo(sums, jnp.ones_like(known))
 
 
 def entry_sum(core: Core, factors: Factors, formula: Formula) -> Array:
@@ -59,7 +71,7 @@ def entry_sum(core: Core, factors: Factors, formula: Formula) -> Array:
         sums = _multiply_dense(first.values, ones, factors, formula, 0)
     else:
         per_task = ShapeDtypeStruct((len(first.tasks),), dtype)
-        sums = _visit(sparse.entry_sums, [per_task], one, factors, 0, formula)
+        sums = _visit(sparse.entry_sums, [per_task], one, factors, 0, formula)[0]
     return column_sums(sums.reshape(-1, 1))[0]
 
 
@@ -117,6 +129,10 @@ def hals(guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
     return call(nonnegative.hals, [guess], [rhs, Sized(normal, 0), np.int32(passes)])[0]
 
 
+def _like(matrix: Any, rows: int) -> ShapeDtypeStruct:
+    return ShapeDtypeStruct((rows, matrix.shape[1]), matrix.dtype)
+
+
 def _multiply_dense(
     matrix: Array, right: Array, factors: Factors, formula: Formula | None, mode: int
 ) -> Array:
@@ -144,7 +160,7 @@ def _reweighted(core: Core, factors: Factors, formula: Formula, mode: int) -> Pa
     if isinstance(one.parts[0], Dense):
         return portable.reweighted(core, factors, mode, formula)
     zeros = tuple(jnp.zeros_like(part.values) for part in one.parts)
-    models = _visit(sparse.sample, [zeros], one, factors, mode)
+    (models,) = _visit(sparse.sample, [zeros], one, factors, mode)
     parts = (
         dataclasses.replace(p, values=jnp.where(is_padding(p.values), 0, formula(p.values, model)))
         for p, model in zip(one.parts, models, strict=True)
@@ -160,7 +176,7 @@ def _visit(
     mode: int,
     *more: Any,
 ) -> Any:
-    """The first result of a sparse kernel.
+    """The results of a sparse kernel.
 
     The kernel sees the modes numbered from the output's to the leaf, so one serves every mode.
     """
@@ -176,4 +192,4 @@ def _visit(
     one, given = jax.tree.map(renumbered, (one, given), is_leaf=lambda node: isinstance(node, dict))
     sizes = {level: f.size * f.dtype.itemsize for level, f in sorted(given.items()) if level}
     far = tuple(level for level, size in sizes.items() if size > _NEAR_BYTES)
-    return call(kernel, results, [one, given, *more], far=far)[0]
+    return call(kernel, results, [one, given, *more], far=far)

@@ -7,7 +7,7 @@ registers and stored once, so nothing is atomic, and no result depends on the th
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,7 @@ class Fibers:
     ptr: Any  # (blocks + 1,), into the segments
     segment_ptr: Any  # (segments + 1,), into the nonzeros
     shared: dict[int, Any]  # (segments,)
+    numbers: Any  # (segments,), alike in all passes with this leaf mode; None if they share nothing
     indices: dict[int, Any]  # (nonzeros,), for the leaf mode alone
     values: Any
     positions: Any
@@ -59,6 +60,19 @@ class Fibers:
         heads = {mode: _spread(self.rows, self.ptr, len(self.segment_ptr) - 1), **self.shared}
         count = len(self.values)
         return {m: _spread(i, self.segment_ptr, count) for m, i in heads.items()} | self.indices
+
+
+class Memo(NamedTuple):
+    """Each numbered segment's sum of values times leaf rows, which all passes with it need."""
+
+    sums: Any  # (segments, rank)
+    known: Any  # 1 once they are there. It is 0 where plain JAX has stood in for the kernel.
+
+
+def shared_leaf(one: Pass) -> int | None:
+    """The leaf mode of a pass whose segments are numbered."""
+    last = one.parts[-1]
+    return min(last.indices) if isinstance(last, Fibers) and last.numbers is not None else None
 
 
 def _spread(items: Array, ptr: Array, count: int) -> Array:
@@ -104,6 +118,9 @@ def pack_tree(csf: Csf, shortest: float, threshold: int | None, block_size: int 
 
     in_loose, in_fibers = _partition(starts, lengths, len(csf.values))
     *above, leaf = csf.modes[1:]
+    heads = {mode: csf.indices[mode][starts[fiber]] for mode in sorted(csf.modes[:-1])}
+    # A sum is kept for each numbered segment, which would be too many if short fibers had one.
+    is_shared = shortest > 1 and csf.values.dtype.kind == "f"
     parts = (
         Loose(
             tasks.astype(np.uint32),
@@ -117,12 +134,20 @@ def pack_tree(csf: Csf, shortest: float, threshold: int | None, block_size: int 
             rows,
             fiber_ptr.astype(np.uint32),
             segment_ptr.astype(np.uint32),
-            {mode: csf.indices[mode][starts[fiber]] for mode in above},
+            {mode: heads[mode] for mode in above},
+            _ranks(list(heads.values())) if is_shared else None,
             {leaf: csf.indices[leaf][in_fibers]},
             *slot_fields(csf.values[in_fibers]),
         ),
     )
     return Pass(parts, *bundled(pieces[heavy], csf.slice_rows[heavy]))
+
+
+def _ranks(columns: list[np.ndarray]) -> np.ndarray:
+    """Each item's place in a stable sort by the columns."""
+    ranks = np.empty(len(columns[0]), np.uint32)
+    ranks[np.lexsort(columns)] = np.arange(len(ranks))
+    return ranks
 
 
 def _shared_evenly(

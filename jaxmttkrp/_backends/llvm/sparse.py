@@ -39,16 +39,18 @@ _GROUP = 4
 def mttkrp(
     out: Buffer,
     pieces: Buffer,
+    memo: Buffer | None,
     one: Pass,
     factors: Factors,
     formula: Formula | None,
+    known: Buffer | None,
     *,
     far: tuple[int, ...],
 ) -> None:
     """The MTTKRP, with `formula(value, model)` in place of each value if there is a formula.
 
     A formula that reads the model needs factor 0, and a rank of one tile to have whole rows.
-    `far` lists the modes to prefetch.
+    `memo` and `known` are the fields of a `Memo`. `far` lists the modes to prefetch.
     """
     loose, fibers = _parts(one)
     out.ask_for_huge_pages()
@@ -65,13 +67,10 @@ def mttkrp(
                 head = _own_row(factors[0], one, row, columns) if 0 in factors else None
                 reader.add_run(total, loose, loose.ptr, block, head)
                 for segment in _segments(fibers, block):
-                    shared, fiber = (
-                        reader.rows(fibers.shared, segment),
-                        Row.zeros(columns, out.dtype),
-                    )
-                    reader.add_run(
-                        fiber, fibers, fibers.segment_ptr, segment, head and head * shared
-                    )
+                    shared = reader.rows(fibers.shared, segment)
+                    fiber, above = Row.zeros(columns, out.dtype), head and head * shared
+                    for _ in _unless_remembered(fiber, memo, known, fibers, segment, columns):
+                        reader.add_run(fiber, fibers, fibers.segment_ptr, segment, above)
                     total += fiber * shared
                 out.unless(row >= out.shape[0], pieces)[_place(out, row), columns] = total
         out.clear(unwritten, loose.tasks[task, 3])
@@ -168,6 +167,22 @@ class _Reader:
         for mode in (mode for mode in self.far if mode in indices):
             self.factors[mode].prefetch_row(indices[mode][ahead], self.columns)
         return product(self.factors[m][index[place], self.columns] for m, index in indices.items())
+
+
+def _unless_remembered(
+    total: Row, memo: Buffer | None, known: Any, fibers: Fibers, segment: Value, columns: Columns
+) -> Iterator[None]:
+    """A block that adds up a segment, unless the memo has its sum. If not, the memo gets it."""
+    if memo is None:
+        yield
+        return
+    number = fibers.numbers[segment]
+    memo.prefetch_row(fibers.numbers[minimum(segment + _AHEAD // 2, memo.shape[0] - 1)], columns)
+    with when(known[0] > 0):
+        total += memo[number, columns]
+    with when(known[0].equals(0)):
+        yield
+        memo[number, columns] = total
 
 
 def _parts(one: Pass) -> tuple[Loose, Any]:

@@ -170,8 +170,7 @@ def _answer(s: Schedule, state: State) -> CPModel:
     if "best_weights" in state.extra:
         weights = state.extra["best_weights"]
         factors = [state.extra[f"best_factor{mode}"] for mode in range(len(s.shape))]
-    norms, columns = zip(*(dense.unit_columns(xp, f, len(f) ** -0.5) for f in factors), strict=True)
-    return CPModel(dense.hadamard([weights, *norms]), list(columns))
+    return dense.with_unit_columns(xp, CPModel(weights, factors))
 
 
 def _result(model: CPModel, state: State, past: dict[str, Array], *end: Array) -> CompletionResult:

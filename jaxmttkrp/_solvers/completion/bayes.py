@@ -21,7 +21,7 @@ import numpy as np
 from jaxmttkrp._backends import algebra, sums
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers import dense
+from jaxmttkrp._solvers import dense, stopping
 from jaxmttkrp._solvers.completion import problem, ridge, rows
 from jaxmttkrp._solvers.completion.problem import Options
 from jaxmttkrp._solvers.state import State
@@ -90,7 +90,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
     # Gains count against the values' spread, since a large mean is no sign of a good fit.
     gain = xp.sqrt(state.scores["objective"]) - xp.sqrt(objective)
     tol = options.tol * xp.sqrt(extra["variance"])
-    converged = dense.settled(xp, gain, tol, 16 * xp.finfo(s.dtype).eps)
+    converged = stopping.settled_at_once(xp, gain, tol, 16 * xp.finfo(s.dtype).eps)
     scores = {"fit": 1 - xp.sqrt(squared), "objective": objective}
     return State(CPModel(state.model.weights, factors), scores, converged, extra)
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxmttkrp._backends import sums
+from jaxmttkrp._backends import algebra, sums
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers import dense, starts
+from jaxmttkrp._solvers import dense, starts, stopping
 from jaxmttkrp._solvers.completion import problem, rows
 from jaxmttkrp._solvers.completion.problem import Options
 from jaxmttkrp._solvers.state import State
@@ -41,7 +41,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
     squared = problem.squared_error(s, [*factors[:-1], factors[-1] * weights[None, :]])
     objective = squared + options.reg * xp.sum(weights**2)
     gain = xp.sqrt(state.scores["objective"]) - xp.sqrt(objective)
-    converged = dense.settled(xp, gain, options.tol, 16 * xp.finfo(s.dtype).eps)
+    converged = stopping.settled_at_once(xp, gain, options.tol, 16 * xp.finfo(s.dtype).eps)
     return State(
         model, {"fit": 1 - xp.sqrt(squared), "objective": objective}, converged, state.extra
     )
@@ -106,7 +106,7 @@ def _preconditioner(
     values = xp.maximum(values, 64 * xp.finfo(typical.dtype).eps * values[-1])
 
     def solve(residual: Array) -> Array:
-        spread = dense.ratio(xp, sums.matmul(residual, vectors), counts * values[None, :] + ridge)
+        spread = algebra.ratio(xp, sums.matmul(residual, vectors), counts * values[None, :] + ridge)
         return sums.matmul(spread, vectors.T)
 
     return solve

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._backends import sums
+from jaxmttkrp._backends import algebra, sums
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense
@@ -47,9 +47,9 @@ def improved(s: Schedule, factors: list[Array], mode: int, rows: RowProblem, ste
         current = [*factors[:mode], direction, *factors[mode + 1 :]]
         pull = ops.reweighted_mttkrp(s, current, mode, lambda x, m: first * rows.target(x) - m)
         pull = pull - rows.ridge * direction + first * rows.anchor
-        length = (1 - first) * dense.ratio(xp, _dot(residual, direction), -_dot(direction, pull))
+        length = (1 - first) * algebra.ratio(xp, _dot(residual, direction), -_dot(direction, pull))
         if rows.nonnegative:
-            room = xp.where(direction < 0, dense.ratio(xp, factor, -direction), xp.inf)
+            room = xp.where(direction < 0, algebra.ratio(xp, factor, -direction), xp.inf)
             length = xp.minimum(length, xp.min(room, axis=1, keepdims=True))
         factor, residual = factor + length * direction, residual + (first + length) * pull
         if rows.nonnegative:
@@ -71,7 +71,7 @@ def _conjugate_direction(
 ) -> tuple[Array, Array]:
     steepest = rows.precondition(residual)
     size = _dot(residual, steepest)
-    return steepest + dense.ratio(xp, size, last_size) * last, size
+    return steepest + algebra.ratio(xp, size, last_size) * last, size
 
 
 def _feasible_direction(
@@ -81,7 +81,7 @@ def _feasible_direction(
 
     An entry that would reach zero if it moved alone heads straight there, and the rest are free.
     """
-    alone = dense.ratio(xp, residual, rows.diagonal)
+    alone = algebra.ratio(xp, residual, rows.diagonal)
     free = factor + alone > 0
     direction, size = _conjugate_direction(xp, rows, xp.where(free, residual, 0), last, last_size)
     direction = xp.where(free, xp.maximum(direction, -factor), -factor)

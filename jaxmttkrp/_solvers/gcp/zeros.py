@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmttkrp._backends import sums
+from jaxmttkrp._backends import algebra, sums
 from jaxmttkrp._solvers import dense
 from jaxmttkrp._util.arrays import Array
 
@@ -75,7 +75,7 @@ def draw(shape: tuple[int, ...], proposal: Proposal, key: Array, size: int) -> S
     picks = jax.random.bits(key, (order, kinds, -(-size // kinds)), np.uint32) % np.uint32(tickets)
     drawn = jnp.take_along_axis(proposal.urns, picks, axis=2, mode="promise_in_bounds")
     indices = list(drawn.reshape(order, -1))
-    weights = dense.ratio(jnp, 1, sums.row_sums(_products(list(proposal.densities), indices)))
+    weights = algebra.ratio(jnp, 1, sums.row_sums(_products(list(proposal.densities), indices)))
     return Sample(indices, weights * (float(math.prod(shape)) / jnp.sum(weights)))
 
 
@@ -111,11 +111,11 @@ def _nearest_slope(
     """The line b + c m nearest to g′(m), weighted by each sample's part in the gradient's noise."""
     slopes = jax.jvp(g, (model,), (jnp.ones_like(model),))[1]
     parts: Array = jnp.abs(weights * model)
-    parts = dense.ratio(jnp, parts, parts.max()) ** 2
-    parts = dense.ratio(jnp, parts, jnp.sum(parts))
+    parts = algebra.ratio(jnp, parts, parts.max()) ** 2
+    parts = algebra.ratio(jnp, parts, jnp.sum(parts))
     middle, level = jnp.sum(parts * model), jnp.sum(parts * slopes)
     offsets = model - middle
-    c = dense.ratio(jnp, jnp.sum(parts * offsets * (slopes - level)), jnp.sum(parts * offsets**2))
+    c = algebra.ratio(jnp, jnp.sum(parts * offsets * (slopes - level)), jnp.sum(parts * offsets**2))
     return level - c * middle, c
 
 

@@ -16,6 +16,7 @@ from jaxmttkrp._backends.algebra import Overshoot, damping
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.hals import hals
 from jaxmttkrp._backends.llvm import compiler, formulas, kernels, sorting
+from jaxmttkrp._backends.llvm.layout import shared_leaf
 from jaxmttkrp._ops import ops
 from jaxmttkrp._tensor.entries import Entries
 from tests.backends.llvm.support import LAYOUTS, UNIT, costs_for, laid_out, normal_equations
@@ -59,6 +60,45 @@ def test_random_tensors_formats_and_splitting(seed):
     format = ("coo", "csf", "b-csf", "hb-csf")[(seed + 1) % 4]
     s = jm.build_schedule(x, format, "llvm", fiber_threshold=fiber, block_size=block)
     check_every_mode(x, s, int(rng.choice([1, 2, 9, 33])))
+
+
+def swept(s, factors, xp=jnp):
+    """Each mode's MTTKRP, when each factor is then replaced by its own."""
+    factors, sweep = list(factors), ops.Sweep(s) if xp is jnp else None
+    for mode in range(len(factors)):
+        found = sweep.mttkrp(factors, mode) if sweep else dense_mttkrp(s, factors, mode)
+        factors[mode] = found / xp.linalg.norm(found)
+    return factors
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank", "shards", "leaves"),
+    [((9, 30, 900), 70, 1, [2, 2]), ((900, 5, 4, 6), 10, 1, [0] * 3), ((9, 30, 900), 3, 3, [2, 2])],
+)
+def test_a_sweep_shares_the_sums_of_fibers_between_modes(shape, rank, shards, leaves):
+    # Unlike shards would have no fibers.
+    x, factors = random_tensor(shape, 6000, skew=3 / shards), random_factors(shape, rank)
+    mesh = Mesh(jax.devices("cpu")[:shards], ("d",)) if shards > 1 else None
+    s = jm.build_schedule(x, backend="llvm", fiber_threshold=20, merge_modes=False, mesh=mesh)
+    assert [shared_leaf(one) for one in s._core.passes].count(leaves[0]) == len(leaves)
+    found = jax.jit(functools.partial(ops.spmd, swept))(s, [f.astype("f4") for f in factors])
+    for ours, expected in zip(found, swept(to_dense(x), factors, np), strict=True):
+        assert_close(ours, expected)
+
+
+def test_a_kernel_does_not_trust_the_memo_of_a_pass_that_was_differentiated():
+    x = random_tensor((9, 30, 900), 6000, skew=3)
+    s = jm.build_schedule(x, backend="llvm", merge_modes=False)
+    factors = [f.astype("f4") for f in random_factors(x.shape, 3)]
+
+    def second_mttkrp(middle):
+        sweep = ops.Sweep(s)
+        first = sweep.mttkrp([factors[0], middle, factors[2]], 0)
+        sweep._memo = jax.lax.stop_gradient(sweep._memo)
+        return first.sum(), sweep.mttkrp(factors, 1)
+
+    _, found = jax.jit(jax.grad(second_mttkrp, has_aux=True))(factors[1])
+    assert_close(found, dense_mttkrp(to_dense(x), factors, 1))
 
 
 def test_an_infinite_factor_entry_stays_infinite_in_a_dense_product(monkeypatch):
