@@ -21,6 +21,7 @@ from jaxmttkrp._backends.llvm import (
     sparse,
     update,
 )
+from jaxmttkrp._backends.llvm.bands import Bands
 from jaxmttkrp._backends.llvm.calls import Sized, call
 from jaxmttkrp._backends.llvm.layout import Memo
 from jaxmttkrp._backends.sums import column_sums
@@ -42,10 +43,12 @@ def mttkrp(core: Core, factors: Factors, formula: Formula | None, mode: int) -> 
         return call(sparse.expand_keys, [out], [first.indices, dict(enumerate(factors[:mode]))])[0]
     if isinstance(first, Dense):
         return _multiply_dense(first.values, other, factors, formula, mode)
+    bands = None
     if formula is None or not formula.reads_model:
         factors = [None if m == mode else factor for m, factor in enumerate(factors)]
-    results = [out, _like(out, len(one.piece_bundles)), None]
-    return _visit(sparse.mttkrp, results, one, factors, mode, formula, None)[0]
+        bands = Bands.plan(first, other) if len(factors) == 2 else None
+    results = [out, _like(out, len(one.piece_bundles)), None, bands]
+    return _visit(sparse.mttkrp, results, one, factors, mode, formula, None, near=bool(bands))[0]
 
 
 def mttkrp_with_memo(
@@ -54,8 +57,8 @@ def mttkrp_with_memo(
     """The MTTKRP, which reads its segments' sums from a memo, or else makes one."""
     one, other = core.passes[mode], factors[mode - 1]
     sums, known = memo or (_like(other, len(one.parts[-1].numbers)), np.zeros((), other.dtype))
-    results = [_like(other, core.shape[mode]), _like(other, len(one.piece_bundles)), sums]
-    out, _, sums = _visit(sparse.mttkrp, results, one, factors, mode, None, known)
+    results = [_like(other, core.shape[mode]), _like(other, len(one.piece_bundles)), sums, None]
+    out, _, sums, _ = _visit(sparse.mttkrp, results, one, factors, mode, None, known)
     return out, Memo(sums, jnp.ones_like(known))
 
 
@@ -175,10 +178,12 @@ def _visit(
     factors: Factors,
     mode: int,
     *more: Any,
+    near: bool = False,
 ) -> Any:
     """The results of a sparse kernel.
 
     The kernel sees the modes numbered from the output's to the leaf, so one serves every mode.
+    `near` says that it keeps the rows in the cache itself, and needs no prefetching.
     """
     leaf = one.parts[-1].indices
     order = sorted(range(len(factors)), key=lambda m: (m != mode, m in leaf))
@@ -191,5 +196,5 @@ def _visit(
     given = {m: factor for m, factor in enumerate(factors) if factor is not None}
     one, given = jax.tree.map(renumbered, (one, given), is_leaf=lambda node: isinstance(node, dict))
     sizes = {level: f.size * f.dtype.itemsize for level, f in sorted(given.items()) if level}
-    far = tuple(level for level, size in sizes.items() if size > _NEAR_BYTES)
+    far = tuple(level for level, size in sizes.items() if size > _NEAR_BYTES and not near)
     return call(kernel, results, [one, given, *more], far=far)

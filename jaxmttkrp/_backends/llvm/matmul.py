@@ -33,7 +33,7 @@ _UNROLL = 2
 
 def tile_shape(width: int, dtype: Any) -> tuple[int, int]:
     """The rows and the vectors per row of a tile of sums that leaves four registers free."""
-    vectors = min(math.ceil(width / target().lanes(dtype)), 2)
+    vectors = min(math.ceil(width / target().lanes(dtype)), target().registers // 8)
     return min((target().registers - 4) // vectors, 8), vectors
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.llvm import formulas
+from jaxmttkrp._backends.llvm.bands import Bands
 from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.language import (
     Value,
@@ -29,6 +30,7 @@ from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
 from jaxmttkrp._schedule.layout import Pass
 
 Factors = Mapping[int, Buffer]
+Run = tuple[Value, Value]  # a range of nonzeros
 
 # How many nonzeros ahead the rows of a factor that outgrows the caches are asked for.
 _AHEAD = 16
@@ -40,6 +42,7 @@ def mttkrp(
     out: Buffer,
     pieces: Buffer,
     memo: Buffer | None,
+    bands: Bands | None,
     one: Pass,
     factors: Factors,
     formula: Formula | None,
@@ -54,25 +57,29 @@ def mttkrp(
     """
     loose, fibers = _parts(one)
     out.ask_for_huge_pages()
-    for task in in_parallel(loose.tasks.shape[0]):
+    for task in _tasks(loose, bands):
         weigh = formulas.compiled(formula) if formula else None
         unwritten = Variable(loose.tasks[task, 2])
         for block in loop(loose.tasks[task, 0], loose.tasks[task, 1]):
             with when((row := loose.rows[block]) < out.shape[0]):
                 out.clear(unwritten, row)  # the empty slices
                 unwritten.set(row + 1)
-            for columns in _tiles(out):
-                out.prefetch_row(row + _AHEAD // 2, columns)
+            sums, place = out.unless(row >= out.shape[0], pieces), _place(out, row)
+            for run, columns in _runs(loose, block, bands, factors[1], _tiles(out)):
+                sums.prefetch_row(place + _AHEAD // 2, columns)
                 reader, total = _Reader(factors, columns, far, weigh), Row.zeros(columns, out.dtype)
                 head = _own_row(factors[0], one, row, columns) if 0 in factors else None
-                reader.add_run(total, loose, loose.ptr, block, head)
+                reader.add_run(total, loose, run, head)
                 for segment in _segments(fibers, block):
                     shared = reader.rows(fibers.shared, segment)
                     fiber, above = Row.zeros(columns, out.dtype), head and head * shared
                     for _ in _unless_remembered(fiber, memo, known, fibers, segment, columns):
-                        reader.add_run(fiber, fibers, fibers.segment_ptr, segment, above)
+                        reader.add_run(fiber, fibers, _run(fibers.segment_ptr, segment), above)
                     total += fiber * shared
-                out.unless(row >= out.shape[0], pieces)[_place(out, row), columns] = total
+                if bands:
+                    with when(bands.number[0] > 0):
+                        total += sums[place, columns]
+                sums[place, columns] = total
         out.clear(unwritten, loose.tasks[task, 3])
     _add_pieces(out, pieces, loose.heavy)
 
@@ -142,11 +149,11 @@ class _Reader:
     far: tuple[int, ...] = ()
     weigh: Callable[[Value, Value], Value] | None = None
 
-    def add_run(self, total: Row, part: Loose | Fibers, ptr: Buffer, run: Value, head: Any) -> None:
+    def add_run(self, total: Row, part: Loose | Fibers, run: Run, head: Any) -> None:
         """Add the terms of a run of nonzeros. `head` is the product of the rows that they share."""
         # With one short row per nonzero, each multiply-add would wait for the one before.
         is_light = len(self.factors) == 1 and len(self.columns.spans) <= 2
-        for nonzeros in in_groups(ptr[run], ptr[run + 1], _GROUP if head or is_light else 1):
+        for nonzeros in in_groups(*run, _GROUP if head or is_light else 1):
             terms = map(operator.mul, *self.terms(part, nonzeros, head))
             total += functools.reduce(operator.add, terms)
 
@@ -183,6 +190,27 @@ def _unless_remembered(
     with when(known[0].equals(0)):
         yield
         memo[number, columns] = total
+
+
+def _tasks(loose: Loose, bands: Bands | None) -> Iterator[Value]:
+    for _ in bands.each() if bands else [None]:
+        yield from in_parallel(loose.tasks.shape[0])
+
+
+def _runs(
+    loose: Loose, block: Value, bands: Bands | None, factor: Buffer, tiles: Iterator[Columns]
+) -> Iterator[tuple[Run, Columns]]:
+    """A block's loose nonzeros, with each tile. Bands but the first skip a block that has none."""
+    if bands is None:
+        yield from ((_run(loose.ptr, block), columns) for columns in tiles)
+        return
+    start, stop = run = bands.run(loose, block, factor.shape[0])
+    with when((start < stop) | bands.number[0].equals(0)):
+        yield from ((run, columns) for columns in tiles)
+
+
+def _run(ptr: Buffer, number: Value) -> Run:
+    return ptr[number], ptr[number + 1]
 
 
 def _parts(one: Pass) -> tuple[Loose, Any]:

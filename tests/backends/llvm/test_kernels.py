@@ -15,10 +15,11 @@ from jaxmttkrp._backends import llvm
 from jaxmttkrp._backends.algebra import Overshoot, damping
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.hals import hals
-from jaxmttkrp._backends.llvm import compiler, formulas, kernels, sorting
+from jaxmttkrp._backends.llvm import bands, compiler, formulas, kernels, sorting
 from jaxmttkrp._backends.llvm.layout import shared_leaf
 from jaxmttkrp._ops import ops
 from jaxmttkrp._tensor.entries import Entries
+from tests.backends.layouts import with_lone_corners
 from tests.backends.llvm.support import LAYOUTS, UNIT, costs_for, laid_out, normal_equations
 from tests.backends.test_mttkrp import check_every_mode, check_that_corners_spoil_only_themselves
 from tests.support import (
@@ -60,6 +61,23 @@ def test_random_tensors_formats_and_splitting(seed):
     format = ("coo", "csf", "b-csf", "hb-csf")[(seed + 1) % 4]
     s = jm.build_schedule(x, format, "llvm", fiber_threshold=fiber, block_size=block)
     check_every_mode(x, s, int(rng.choice([1, 2, 9, 33])))
+
+
+@pytest.mark.parametrize(("rank", "shards"), [(50, 1), (300, 1), (50, 3)])
+def test_a_matrix_in_bands(rank, shards, monkeypatch):
+    plans, plan = [], bands.Bands.plan
+    monkeypatch.setattr(bands.Bands, "plan", lambda *a: plans.append(plan(*a)) or plans[-1])
+    monkeypatch.setattr(bands, "_LEAST_CACHE", 0)
+    monkeypatch.setattr(bands, "cache_bytes", lambda: 700 * rank)
+    rng = np.random.default_rng(0)
+    # Empty, short and heavy slices, in both modes.
+    dense = rng.random((500, 600)) < np.outer(*(rng.choice([0, 0.1, 1, 1], n) for n in (500, 600)))
+    x = with_lone_corners(jm.as_tensor(dense * rng.standard_normal(dense.shape)))
+    mesh = Mesh(jax.devices("cpu")[:shards], ("d",)) if shards > 1 else None
+    s = jm.build_schedule(x, "coo", "llvm", block_size=100, mesh=mesh)
+    check_every_mode(x, s, rank)
+    check_that_corners_spoil_only_themselves(x, s, rank)
+    assert min(one.total for one in plans) > 1
 
 
 def swept(s, factors, xp=jnp):

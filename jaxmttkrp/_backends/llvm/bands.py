@@ -1,0 +1,73 @@
+"""A matrix's nonzeros in bands of columns, so that the factor rows of a band stay in the cache.
+
+A block's nonzeros are in the order of their columns, so each pass over the blocks takes up where
+the one before left off. In any other order the sums are as right, and only come no sooner.
+"""
+
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import ShapeDtypeStruct
+
+from jaxmttkrp._backends.llvm.language import Value, Variable, loop, minimum, select, while_
+from jaxmttkrp._backends.llvm.layout import Loose
+
+# The mean nonzeros of a block in one band that repay reading and writing its sum again.
+_SHORTEST_RUN = 16
+# With a smaller cache or shorter rows, in bytes, bands cost about what they save.
+_LEAST_CACHE, _LEAST_ROW = 1 << 20, 192
+_SC_LEVEL2_CACHE_SIZE = 191  # glibc's
+_STEP, _BLOCKS_AHEAD = 4, 3
+
+
+class Bands(NamedTuple):
+    """The room that a kernel needs to go through the bands."""
+
+    total: Any  # how many there are
+    number: Any  # the present band, since a parallel loop sees no outer values
+    cursors: Any  # (blocks,): each block's first nonzero that is still to come
+
+    @classmethod
+    def plan(cls, loose: Loose, factor: Any) -> "Bands | None":
+        """Bands for a pass that gathers from this factor alone, if they pay."""
+        cache, row_bytes = cache_bytes(), factor.shape[1] * factor.dtype.itemsize
+        if cache < _LEAST_CACHE or row_bytes < _LEAST_ROW:
+            return None
+        wanted = -(-len(factor) * row_bytes // (cache * 4 // 5))
+        count = min(wanted, len(loose.values) // max(len(loose.rows), 1) // _SHORTEST_RUN)
+        if count < max(2, wanted / 2):
+            return None
+        number, cursors = (ShapeDtypeStruct(shape, np.uint32) for shape in ((), loose.rows.shape))
+        return cls(np.uint32(count), number, cursors)
+
+    def each(self) -> Iterator[None]:
+        """A loop over the bands."""
+        for number in loop(self.total[0]):
+            self.number[0] = number
+            yield
+
+    def run(self, loose: Loose, block: Value, columns: Value) -> tuple[Value, Value]:
+        """The range of a block's nonzeros in the present band of a matrix with so many columns."""
+        number, (index,) = self.number[0], loose.indices.values()
+        limit, end = columns * (number + 1) // self.total[0], loose.ptr[block + 1]
+        later = minimum(block + _BLOCKS_AHEAD, loose.rows.shape[0] - 1)
+        start, coming = (select(number > 0, self.cursors[b], loose.ptr[b]) for b in (block, later))
+        for skip in range(0, 3 * _SHORTEST_RUN, _SHORTEST_RUN):
+            loose.values.prefetch(coming + skip)
+            index.prefetch(coming + skip)
+        stop = Variable(start)
+        for _ in while_(lambda: (stop < end) & (index[minimum(stop, index.size - 1)] < limit)):
+            stop += _STEP
+        self.cursors[block] = (last := minimum(stop, end))
+        return start, last
+
+
+def cache_bytes() -> int:
+    """The size of a core's second-level cache, or 0 where the system does not tell."""
+    try:
+        return os.sysconf(_SC_LEVEL2_CACHE_SIZE) if sys.platform == "linux" else 0
+    except (OSError, ValueError):
+        return 0
