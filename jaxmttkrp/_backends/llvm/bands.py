@@ -4,8 +4,6 @@ A block's nonzeros are in the order of their columns, so each pass over the bloc
 the one before left off. In any other order the sums are as right, and only come no sooner.
 """
 
-import os
-import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -19,7 +17,6 @@ from jaxmttkrp._backends.llvm.layout import Loose
 _SHORTEST_RUN = 16
 # With a smaller cache or shorter rows, in bytes, bands cost about what they save.
 _LEAST_CACHE, _LEAST_ROW = 1 << 20, 192
-_SC_LEVEL2_CACHE_SIZE = 191  # glibc's
 _STEP, _BLOCKS_AHEAD = 4, 3
 
 
@@ -31,9 +28,9 @@ class Bands(NamedTuple):
     cursors: Any  # (blocks,): each block's first nonzero that is still to come
 
     @classmethod
-    def plan(cls, loose: Loose, factor: Any) -> "Bands | None":
-        """Bands for a pass that gathers from this factor alone, if they pay."""
-        cache, row_bytes = cache_bytes(), factor.shape[1] * factor.dtype.itemsize
+    def plan(cls, loose: Loose, factor: Any, cache: int) -> "Bands | None":
+        """Bands for a pass that gathers from this factor alone, if they pay in such a cache."""
+        row_bytes = factor.shape[1] * factor.dtype.itemsize
         if cache < _LEAST_CACHE or row_bytes < _LEAST_ROW:
             return None
         wanted = -(-len(factor) * row_bytes // (cache * 4 // 5))
@@ -63,11 +60,3 @@ class Bands(NamedTuple):
             stop += _STEP
         self.cursors[block] = (last := minimum(stop, end))
         return start, last
-
-
-def cache_bytes() -> int:
-    """The size of a core's second-level cache, or 0 where the system does not tell."""
-    try:
-        return os.sysconf(_SC_LEVEL2_CACHE_SIZE) if sys.platform == "linux" else 0
-    except (OSError, ValueError):
-        return 0

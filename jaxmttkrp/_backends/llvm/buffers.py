@@ -28,7 +28,7 @@ from jaxmttkrp._backends.llvm.rows import Columns, Row
 from jaxmttkrp._backends.llvm.targets import target
 
 CACHE_LINE = 64
-_HUGE_PAGE, _MADV_HUGEPAGE = 2 << 20, 14
+_HUGE_PAGE, _MADV_HUGEPAGE, _MADV_COLLAPSE = 2 << 20, 14, 25
 
 
 class Buffer:
@@ -106,13 +106,17 @@ class Buffer:
             call("llvm.memset.p0.i64", VOID, address, zero, count * self.dtype.itemsize, volatile)
 
     def ask_for_huge_pages(self) -> None:
-        """On Linux, have a large array's untouched memory come in fewer faults. It is a hint."""
-        if "linux" in target().triple:
+        """Have a large array take fewer faults, and its rows fewer walks of the page table.
+
+        One hint is for untouched memory. The other moves what is in use, from Linux 6.1 on.
+        """
+        if target().huge_pages:
             start = Value(builder().ptrtoint(self.address(0).raw, INT))
             end = start + self.size * self.dtype.itemsize
             first, last = (start + _HUGE_PAGE - 1) & -_HUGE_PAGE, end & -_HUGE_PAGE
             with when(last - first > 2 * _HUGE_PAGE):
-                call("madvise", INT32, first, last - first, constant(_MADV_HUGEPAGE, INT32))
+                for advice in (_MADV_HUGEPAGE, _MADV_COLLAPSE):
+                    call("madvise", INT32, first, last - first, constant(advice, INT32))
 
     def prefetch(self, offset: Number) -> None:
         """Ask for an element's cache line. It is only a hint, so it may miss the array."""

@@ -24,7 +24,7 @@ from jaxmttkrp._backends.llvm.language import (
     function,
     when,
 )
-from jaxmttkrp._backends.llvm.targets import Module, Target, describe
+from jaxmttkrp._backends.llvm.targets import Module, Target, describe, on_this_system
 
 _HANDLER = "handler"
 _C_FUNCTIONS = ("malloc", "free", "sched_yield", "memset", "memcpy", "madvise")
@@ -59,7 +59,8 @@ def host() -> Target:
         features = binding.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot list them on every system
         features = ""
-    return describe(binding.get_process_triple(), binding.get_host_cpu_name(), features)
+    triple, cpu = binding.get_process_triple(), binding.get_host_cpu_name()
+    return on_this_system(describe(triple, cpu, features))
 
 
 def handler_name(kernel: Kernel) -> str:

@@ -19,6 +19,7 @@ def map_columns(
     out: Buffer, sums: Buffer, partial: Buffer, arrays: Sequence[Buffer], formula: Formula
 ) -> None:
     """The formula of matrices, and of vectors that have a number per column."""
+    out.ask_for_huge_pages()
     for start, stop in in_chunks(lambda: out.shape[0], ROWS_PER_TASK):
         function = formulas.compiled(formula)
         for columns in column_tiles(out.shape[1], out.dtype, 2):

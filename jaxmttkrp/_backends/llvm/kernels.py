@@ -46,7 +46,8 @@ def mttkrp(core: Core, factors: Factors, formula: Formula | None, mode: int) -> 
     bands = None
     if formula is None or not formula.reads_model:
         factors = [None if m == mode else factor for m, factor in enumerate(factors)]
-        bands = Bands.plan(first, other) if len(factors) == 2 else None
+        if len(factors) == 2:
+            bands = Bands.plan(first, other, compiler.host().cache_bytes)
     results = [out, _like(out, len(one.piece_bundles)), None, bands]
     return _visit(sparse.mttkrp, results, one, factors, mode, formula, None, near=bool(bands))[0]
 

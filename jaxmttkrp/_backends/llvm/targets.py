@@ -1,17 +1,19 @@
 """The processor that code is written for, and the module that holds that code."""
 
+import contextlib
 import dataclasses
+import os
+import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from llvmlite import ir
 
-from jaxmttkrp._backends.llvm.language import (
-    BYTE,
-    Value,
-    builder,
-    when,
-)
+from jaxmttkrp._backends.llvm.language import BYTE, Value, builder, when
+
+_SC_LEVEL2_CACHE_SIZE = 191  # glibc's
+_HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Target:
     features: str
     vector_bytes: int
     registers: int
+    cache_bytes: int = 0  # of a core's second level, where the system tells
+    huge_pages: bool = False  # whether the system allows them
     checked: bool = False
 
     def lanes(self, dtype: np.dtype) -> int:
@@ -36,6 +40,17 @@ def describe(triple: str, cpu: str, features: str) -> Target:
     vector_bytes = 64 if "+avx512f" in has else 32 if "+avx" in has else 16
     registers = 16 if triple.startswith("x86") and vector_bytes < 64 else 32
     return Target(triple, cpu, features, vector_bytes, registers)
+
+
+def on_this_system(target: Target) -> Target:
+    """A processor with what Linux tells of this machine."""
+    cache, huge_pages = 0, False
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, ValueError):
+            cache = os.sysconf(_SC_LEVEL2_CACHE_SIZE)
+        with contextlib.suppress(OSError):
+            huge_pages = "[never]" not in _HUGE_PAGES.read_text()
+    return dataclasses.replace(target, cache_bytes=cache, huge_pages=huge_pages)
 
 
 class Module(ir.Module):

@@ -68,7 +68,8 @@ def test_a_matrix_in_bands(rank, shards, monkeypatch):
     plans, plan = [], bands.Bands.plan
     monkeypatch.setattr(bands.Bands, "plan", lambda *a: plans.append(plan(*a)) or plans[-1])
     monkeypatch.setattr(bands, "_LEAST_CACHE", 0)
-    monkeypatch.setattr(bands, "cache_bytes", lambda: 700 * rank)
+    target = dataclasses.replace(compiler.host(), cache_bytes=700 * rank)
+    monkeypatch.setattr(compiler, "host", lambda: target)
     rng = np.random.default_rng(0)
     # Empty, short and heavy slices, in both modes.
     dense = rng.random((500, 600)) < np.outer(*(rng.choice([0, 0.1, 1, 1], n) for n in (500, 600)))
