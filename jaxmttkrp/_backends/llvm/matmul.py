@@ -32,9 +32,9 @@ _UNROLL = 2
 
 
 def tile_shape(width: int, dtype: Any) -> tuple[int, int]:
-    """The rows and the vectors per row of a tile of sums that leaves four registers free."""
+    """The rows and the vectors per row of a tile of sums, which leaves room for its terms."""
     vectors = min(math.ceil(width / target().lanes(dtype)), target().registers // 8)
-    return min((target().registers - 4) // vectors, 8), vectors
+    return min((target().registers - vectors - 2) // vectors, 8), vectors
 
 
 def unrolled(start: Number, stop: Value) -> Iterator[Value]:
