@@ -15,7 +15,7 @@ from jaxmttkrp._schedule.costs import Costs
 from jaxmttkrp._schedule.layout import Core, Keys, Pass, Schedule, scaled_norm
 from jaxmttkrp._schedule.merging import merge_modes, plan_merge, separate
 from jaxmttkrp._schedule.packing import narrow
-from jaxmttkrp._tensor.entries import Entries, digest
+from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.checks import check_norm
 from jaxmttkrp._util.threads import map_ahead, map_chunks
 
@@ -53,9 +53,10 @@ class Builder:
             )
         norm = self._norm(shards)
         negative = self.placement.largest([shard.values.min(initial=0) < 0 for shard in shards])
-        hashes = self.placement.gather([np.uint64(digest(shard)) for shard in shards])
+        digests, estimates = zip(*map(self._kernels.survey, shards), strict=True)
+        hashes = self.placement.gather(list(map(np.uint64, digests)))
 
-        fibers = self._fibers(shards)
+        fibers = self.placement.largest(estimates)
         merge &= self.costs.merges and self.format.name == "hb-csf"
         plan = (
             plan_merge(shards, fibers, self.costs, self.placement)

@@ -13,12 +13,12 @@ from jaxmttkrp._backends import algebra, portable
 from jaxmttkrp._backends.formula import EntryFunction
 from jaxmttkrp._backends.hals import hals
 from jaxmttkrp._distributed.placement import Placement
-from jaxmttkrp._formats.csf import Csf, build_csf, mode_order
+from jaxmttkrp._formats.csf import Csf, build_csf, fiber_counts, mode_order
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._schedule.costs import Costs
 from jaxmttkrp._schedule.layout import Core, Dense, Factors, Pass
 from jaxmttkrp._schedule.merging import pack_dense
-from jaxmttkrp._tensor.entries import Entries
+from jaxmttkrp._tensor.entries import Entries, digest
 from jaxmttkrp._util.arrays import Array
 
 
@@ -74,6 +74,10 @@ class Backend(abc.ABC):
     ) -> tuple[int, ...]:
         """The levels of a mode's tree, given the `fibers` that each mode would make as the leaf."""
         return mode_order(mode, shape, fibers)
+
+    def survey(self, entries: Entries) -> tuple[int, np.ndarray]:
+        """A shard's `digest`, and its `fiber_counts` or estimates as good."""
+        return digest(entries), fiber_counts(entries)
 
     def tree(self, entries: Entries, modes: tuple[int, ...]) -> Csf:
         """A shard's tree, with its levels in this order."""

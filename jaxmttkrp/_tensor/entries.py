@@ -12,6 +12,8 @@ from jaxmttkrp._util.threads import map_chunks
 
 # Distinct keys are counted exactly up to this many nonzeros, and from a sample this big beyond.
 _SAMPLE = 1 << 15
+# What a hash multiplies by: after each column, and at the end.
+MIXER, FINISHER = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9
 
 
 class Entries(NamedTuple):
@@ -85,7 +87,7 @@ def _hash(columns: Sequence[np.ndarray], word: type[np.unsignedinteger] = np.uin
     state, spare = np.ones(len(columns[0]), dtype=word), np.empty(len(columns[0]), dtype=word)
     for column in columns:
         np.add(state, column, out=state, dtype=word, casting="unsafe")
-        state *= word(0x9E3779B97F4A7C15 >> (64 - bits))
+        state *= word(MIXER >> (64 - bits))
         state ^= np.right_shift(state, word(bits // 2 - 3), out=spare)
-    state *= word(0xBF58476D1CE4E5B9 >> (64 - bits))
+    state *= word(FINISHER >> (64 - bits))
     return state

@@ -62,10 +62,15 @@ class Llvm(Backend):
             return (mode, *(m for m in range(len(shape)) if m != mode))
         return super().mode_order(mode, shape, fibers, nnz)
 
+    def survey(self, entries: Entries) -> tuple[int, np.ndarray]:
+        if len(entries.values) >= _MANY_NONZEROS:
+            return _module("survey").survey(entries)
+        return super().survey(entries)
+
     def tree(self, entries: Entries, modes: tuple[int, ...]) -> Csf:
         # Counting takes a table of a mode's length, and a kernel that must repay its compiling.
         if len(entries.values) >= max(_MANY_NONZEROS, *(entries.shape[m] for m in modes[:-1])):
-            entries = _module("sorting").sorted_by(entries, modes[:-1])
+            return _module("sorting").tree(entries, modes)
         return super().tree(entries, modes)
 
     def pack(

@@ -6,7 +6,6 @@ registers and stored once, so nothing is atomic, and no result depends on the th
 """
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +20,8 @@ from jaxmttkrp._util.sorting import cut_runs, pointers, run_flags
 
 # The work of a task, in nonzeros: some microseconds, which repay taking it from the counter.
 _TASK = 4096
+# The share of the nonzeros in long fibers that repays parting them from the rest.
+_LEAST_FACTORED = 0.01
 
 
 @jax.tree_util.register_dataclass
@@ -87,9 +88,9 @@ def _spread(items: Array, ptr: Array, count: int) -> Array:
 def pack_tree(csf: Csf, shortest: float, threshold: int | None, block_size: int | None) -> Pass:
     """A pass whose fibers of `shortest` nonzeros or more are factored. The rest are loose."""
     length, slices = csf.shape[csf.modes[0]], len(csf.slice_rows)
-    long = (
-        np.flatnonzero(csf.fiber_lengths >= shortest) if shortest < math.inf else np.zeros(0, int)
-    )
+    long = np.flatnonzero(csf.fiber_lengths >= shortest)
+    if shortest > 1 and csf.fiber_lengths[long].sum() < _LEAST_FACTORED * len(csf.values):
+        long = long[:0]
     starts, lengths = csf.fiber_ptr[long], csf.fiber_lengths[long]
     fiber, offset = cut_runs(lengths, min(threshold or PIECE, PIECE))
     segment_ptr = np.append(pointers(lengths)[fiber] + offset, lengths.sum())

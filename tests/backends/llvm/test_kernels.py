@@ -15,10 +15,11 @@ from jaxmttkrp._backends import llvm
 from jaxmttkrp._backends.algebra import Overshoot, damping
 from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.hals import hals
-from jaxmttkrp._backends.llvm import bands, compiler, formulas, kernels, sorting
+from jaxmttkrp._backends.llvm import bands, compiler, formulas, kernels, sorting, survey
 from jaxmttkrp._backends.llvm.layout import shared_leaf
+from jaxmttkrp._formats.csf import build_csf
 from jaxmttkrp._ops import ops
-from jaxmttkrp._tensor.entries import Entries
+from jaxmttkrp._tensor.entries import Entries, digest
 from tests.backends.layouts import with_lone_corners
 from tests.backends.llvm.support import LAYOUTS, UNIT, costs_for, laid_out, normal_equations
 from tests.backends.test_mttkrp import check_every_mode, check_that_corners_spoil_only_themselves
@@ -314,3 +315,27 @@ def test_the_counting_sort_is_stable(modes, presorted):
     order = np.lexsort(x.coords.T[list(modes[::-1])])
     np.testing.assert_array_equal(np.transpose(found.columns), x.coords[order])
     np.testing.assert_array_equal(found.values, x.values[order])
+
+
+@pytest.mark.parametrize("shape", [(9, 300), (70_000, 9, 300), (4, 5, 6, 7), (1, 1, 50)])
+def test_the_generated_tree_is_numpys(shape):
+    entries = Entries.of(random_tensor(shape, 500, skew=3))
+    for first in range(len(shape)):
+        modes = tuple(np.roll(range(len(shape)), -first).tolist())
+        found, expected = sorting.tree(entries, modes), build_csf(entries, modes)
+        np.testing.assert_equal(dataclasses.asdict(found), dataclasses.asdict(expected))
+
+
+@pytest.mark.parametrize(
+    ("shape", "nnz", "dtype"),
+    [((900, 9, 2**31 - 1), 300_000, np.float32), ((30, 4, 50, 9), 2000, float), ((3, 2), 1, float)],
+)
+def test_a_survey_has_the_digest_and_nearly_the_fibers(shape, nnz, dtype):
+    rng = np.random.default_rng(0)
+    x = jm.SparseTensor(
+        rng.integers(0, shape, (nnz, len(shape))), rng.normal(size=nnz).astype(dtype)
+    )
+    found, fibers = survey.survey(entries := Entries.of(x))
+    assert found == digest(entries)
+    exact = [len(np.unique(np.delete(x.coords, m, axis=1), axis=0)) for m in range(x.ndim)]
+    np.testing.assert_allclose(fibers, exact, rtol=0.03)
