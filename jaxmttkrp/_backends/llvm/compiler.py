@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import hashlib
+import os
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -54,11 +55,13 @@ class Kernel(NamedTuple):
 
 @functools.cache
 def host() -> Target:
-    """The processor of this machine."""
+    """The processor of this machine, held to AVX2 if XLA is."""
     try:
         features = binding.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot list them on every system
         features = ""
+    if "xla_cpu_max_isa=AVX2" in os.environ.get("XLA_FLAGS", "") and "+avx512f" in features:
+        features = features.replace("+avx512", "-avx512") + ",-avx512f"  # the last word counts
     triple, cpu = binding.get_process_triple(), binding.get_host_cpu_name()
     return on_this_system(describe(triple, cpu, features))
 

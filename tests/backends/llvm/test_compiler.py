@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -121,3 +122,11 @@ def test_a_kernel_serves_every_size_of_a_tensor(monkeypatch):
         s = jm.build_schedule(np.eye(length), "coo", "llvm")
         assert_close(jm.mttkrp(s, [None, np.ones((length, 17))], 0), np.ones((length, 17)))
     assert names == names[:1] * 2
+
+
+def test_xlas_limit_to_avx2_holds_for_the_kernels(monkeypatch):
+    features = SimpleNamespace(flatten=lambda: "+avx,+avx2,+avx512f,+avx512vl")
+    monkeypatch.setattr(compiler.binding, "get_host_cpu_features", lambda: features)
+    for flags, vector_bytes in (("", 64), ("--xla_cpu_max_isa=AVX2", 32)):
+        monkeypatch.setenv("XLA_FLAGS", flags)
+        assert compiler.host.__wrapped__().vector_bytes == vector_bytes
