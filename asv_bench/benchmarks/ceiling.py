@@ -26,15 +26,16 @@ _CHUNK, _AHEAD = 1 << 13, 24
 REPEATS = 4
 
 
-def _bare(sums: Buffer, indices: dict[int, Buffer], factors: dict[int, Buffer], ahead: int) -> None:
+def _bare(sums: Buffer, indices: dict[int, Buffer], factors: dict[int, Buffer], level: int) -> None:
     first = next(iter(indices.values()))
     for start, stop in in_chunks(lambda: first.shape[0], _CHUNK):
         columns = all_columns(sums.shape[1], sums.dtype)
         totals = {mode: Row.zeros(columns, sums.dtype) for mode in indices}
         for place in loop(start, stop):
             for mode, index in indices.items():
-                if ahead:
-                    factors[mode].prefetch_row(index[minimum(place + ahead, stop - 1)], columns)
+                if level:
+                    coming = index[minimum(place + _AHEAD * level, stop - 1)]
+                    factors[mode].prefetch_row(coming, columns, level)
                 totals[mode] += factors[mode][index[place], columns]
         sums[start // _CHUNK, columns] = sum(list(totals.values())[1:], totals[min(totals)])
 
@@ -55,16 +56,16 @@ class Gathers:
         return self._repeated(lambda core, fs: [rules.mttkrp(core, fs, m) for m in range(len(fs))])
 
     def bare(self) -> list[Callable[[], Any]]:
-        """`REPEATS` times the bare loop, without prefetching and with it."""
+        """`REPEATS` times the bare loop, without prefetching, and into two levels of the cache."""
 
-        def read(indices: dict[int, Any], factors: list[Any], ahead: int) -> Any:
+        def read(indices: dict[int, Any], factors: list[Any], level: int) -> Any:
             chunks = -(-len(indices[min(indices)]) // _CHUNK)
             sums = jax.ShapeDtypeStruct((chunks, factors[0].shape[1]), np.float32)
-            return call(_bare, [sums], [indices, dict(enumerate(factors))], ahead=ahead)
+            return call(_bare, [sums], [indices, dict(enumerate(factors))], level=level)
 
         return [
-            self._repeated(lambda core, fs, a=ahead: [read(i, fs, a) for i in _index_groups(core)])
-            for ahead in (0, _AHEAD)
+            self._repeated(lambda core, fs, n=level: [read(i, fs, n) for i in _index_groups(core)])
+            for level in range(3)
         ]
 
     def _repeated(self, function: Callable[..., Any]) -> Callable[[], Any]:

@@ -118,18 +118,18 @@ class Buffer:
                 for advice in (_MADV_HUGEPAGE, _MADV_COLLAPSE):
                     call("madvise", INT32, first, last - first, constant(advice, INT32))
 
-    def prefetch(self, offset: Number) -> None:
-        """Ask for an element's cache line. It is only a hint, so it may miss the array."""
-        read, keep, data = (constant(flag, INT32) for flag in (0, 3, 1))
+    def prefetch(self, offset: Number, level: int = 1) -> None:
+        """Ask for an element in a level of the cache. It is a hint, so it may miss the array."""
+        read, keep, data = (constant(flag, INT32) for flag in (0, 4 - level, 1))
         call("llvm.prefetch.p0", VOID, self.address(offset), read, keep, data)
 
-    def prefetch_row(self, row: Value, columns: Columns) -> None:
+    def prefetch_row(self, row: Value, columns: Columns, level: int = 1) -> None:
         """Ask for all the cache lines of a row."""
         start, (skip, width, _) = self._offset([row, columns.first]), columns.spans[-1]
         per_line, end = CACHE_LINE // self.dtype.itemsize, skip + width
         straddles = self.shape[-1] % per_line and per_line % self.shape[-1]
         for offset in [*range(0, end, per_line), *([end - 1] if straddles else [])]:
-            self.prefetch(start + offset)
+            self.prefetch(start + offset, level)
 
     def address(self, offset: Number, count: "Number | None" = None) -> Value:
         """The address of an element, from which `count` elements will be read or written."""

@@ -31,6 +31,8 @@ from jaxmttkrp._util.arrays import is_padding
 
 # The rows of a factor that is larger than this are prefetched.
 _NEAR_BYTES = 1 << 19
+# Beyond this they come from main memory, for which the second level can await more lines at once.
+_CACHED_BYTES = 1 << 25
 
 
 def mttkrp(core: Core, factors: Factors, formula: Formula | None, mode: int) -> Array:
@@ -196,6 +198,6 @@ def _visit(
 
     given = {m: factor for m, factor in enumerate(factors) if factor is not None}
     one, given = jax.tree.map(renumbered, (one, given), is_leaf=lambda node: isinstance(node, dict))
-    sizes = {level: f.size * f.dtype.itemsize for level, f in sorted(given.items()) if level}
-    far = tuple(level for level, size in sizes.items() if size > _NEAR_BYTES and not near)
+    sizes = {m: f.size * f.dtype.itemsize for m, f in sorted(given.items()) if m and not near}
+    far = tuple((m, 1 + (n > _CACHED_BYTES)) for m, n in sizes.items() if n > _NEAR_BYTES)
     return call(kernel, results, [one, given, *more], far=far)

@@ -30,9 +30,10 @@ from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
 from jaxmttkrp._schedule.layout import Pass
 
 Factors = Mapping[int, Buffer]
+Far = tuple[tuple[int, int], ...]  # the modes to prefetch, each with a level of the cache
 Run = tuple[Value, Value]  # a range of nonzeros
 
-# How many nonzeros ahead the rows of a factor that outgrows the caches are asked for.
+# How many nonzeros ahead the rows of a factor that outgrows the caches are asked for, per level.
 _AHEAD = 16
 # How many nonzeros are summed at once, where one at a time would leave the processor waiting.
 _GROUP = 4
@@ -48,12 +49,12 @@ def mttkrp(
     formula: Formula | None,
     known: Buffer | None,
     *,
-    far: tuple[int, ...],
+    far: Far,
 ) -> None:
     """The MTTKRP, with `formula(value, model)` in place of each value if there is a formula.
 
     A formula that reads the model needs factor 0, and a rank of one tile to have whole rows.
-    `memo` and `known` are the fields of a `Memo`. `far` lists the modes to prefetch.
+    `memo` and `known` are the fields of a `Memo`.
     """
     loose, fibers = _parts(one)
     out.ask_for_huge_pages()
@@ -84,9 +85,7 @@ def mttkrp(
     _add_pieces(out, pieces, loose.heavy)
 
 
-def entry_sums(
-    sums: Buffer, one: Pass, factors: Factors, formula: Formula, *, far: tuple[int, ...]
-) -> None:
+def entry_sums(sums: Buffer, one: Pass, factors: Factors, formula: Formula, *, far: Far) -> None:
     """Each task's sum of `formula(value, model)` over a pass."""
     loose, fibers = _parts(one)
     for task in in_parallel(loose.tasks.shape[0]):
@@ -111,9 +110,7 @@ def entry_sums(
         sums[task] = total.to(sums.dtype)
 
 
-def sample(
-    models: tuple[Buffer, ...], one: Pass, factors: Factors, *, far: tuple[int, ...]
-) -> None:
+def sample(models: tuple[Buffer, ...], one: Pass, factors: Factors, *, far: Far) -> None:
     """The model's value at each nonzero of each part, added to `models`."""
     loose, fibers = _parts(one)
     own = factors[0]
@@ -146,7 +143,7 @@ class _Reader:
 
     factors: Factors
     columns: Columns
-    far: tuple[int, ...] = ()
+    far: Far = ()
     weigh: Callable[[Value, Value], Value] | None = None
 
     def add_run(self, total: Row, part: Loose | Fibers, run: Run, head: Any) -> None:
@@ -170,9 +167,10 @@ class _Reader:
 
     def rows(self, indices: Mapping[int, Buffer], place: Value) -> Row:
         """The product of the rows that the indices name at one place."""
-        ahead = minimum(place + _AHEAD, next(iter(indices.values())).shape[0] - 1)
-        for mode in (mode for mode in self.far if mode in indices):
-            self.factors[mode].prefetch_row(indices[mode][ahead], self.columns)
+        last = next(iter(indices.values())).shape[0] - 1
+        for mode, level in (pair for pair in self.far if pair[0] in indices):
+            coming = indices[mode][minimum(place + _AHEAD * level, last)]
+            self.factors[mode].prefetch_row(coming, self.columns, level)
         return product(self.factors[m][index[place], self.columns] for m, index in indices.items())
 
 

@@ -39,6 +39,7 @@ def checked():
     with pytest.MonkeyPatch.context() as patch, jax.default_device(jax.devices("cpu")[0]):
         patch.setattr(compiler, "host", lambda: target)
         patch.setattr(kernels, "_NEAR_BYTES", 1000)  # so that some factors are prefetched
+        patch.setattr(kernels, "_CACHED_BYTES", 5000)
         jax.clear_caches()
         yield
     jax.clear_caches()
