@@ -1,7 +1,7 @@
 """A matrix's nonzeros in bands of columns, so that the factor rows of a band stay in the cache.
 
 A block's nonzeros are in the order of their columns, so each pass over the blocks takes up where
-the one before left off. In any other order the sums are as right, and only come no sooner.
+the one before left off. Another order would give the right sums too, but no gain.
 """
 
 from collections.abc import Iterator
@@ -17,7 +17,9 @@ from jaxmttkrp._backends.llvm.layout import Loose
 _SHORTEST_RUN = 16
 # With a smaller cache or shorter rows, in bytes, bands cost about what they save.
 _LEAST_CACHE, _LEAST_ROW = 1 << 20, 192
-_STEP, _BLOCKS_AHEAD = 4, 3
+# The search for a band's end takes steps of this many nonzeros, since it need not be exact.
+_STEP = 4
+_BLOCKS_AHEAD = 3
 
 
 class Bands(NamedTuple):

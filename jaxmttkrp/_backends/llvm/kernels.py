@@ -51,7 +51,7 @@ def mttkrp(core: Core, factors: Factors, formula: Formula | None, mode: int) -> 
         if len(factors) == 2:
             bands = Bands.plan(first, other, compiler.host().cache_bytes)
     results = [out, _like(out, len(one.piece_bundles)), None, bands]
-    return _visit(sparse.mttkrp, results, one, factors, mode, formula, None, near=bool(bands))[0]
+    return _visit(sparse.mttkrp, results, one, factors, mode, formula, None)[0]
 
 
 def mttkrp_with_memo(
@@ -181,12 +181,10 @@ def _visit(
     factors: Factors,
     mode: int,
     *more: Any,
-    near: bool = False,
 ) -> Any:
     """The results of a sparse kernel.
 
     The kernel sees the modes numbered from the output's to the leaf, so one serves every mode.
-    `near` says that it keeps the rows in the cache itself, and needs no prefetching.
     """
     leaf = one.parts[-1].indices
     order = sorted(range(len(factors)), key=lambda m: (m != mode, m in leaf))
@@ -198,6 +196,6 @@ def _visit(
 
     given = {m: factor for m, factor in enumerate(factors) if factor is not None}
     one, given = jax.tree.map(renumbered, (one, given), is_leaf=lambda node: isinstance(node, dict))
-    sizes = {m: f.size * f.dtype.itemsize for m, f in sorted(given.items()) if m and not near}
+    sizes = {m: f.size * f.dtype.itemsize for m, f in sorted(given.items()) if m}
     far = tuple((m, 1 + (n > _CACHED_BYTES)) for m, n in sizes.items() if n > _NEAR_BYTES)
     return call(kernel, results, [one, given, *more], far=far)

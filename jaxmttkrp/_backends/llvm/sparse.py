@@ -57,6 +57,7 @@ def mttkrp(
     `memo` and `known` are the fields of a `Memo`.
     """
     loose, fibers = _parts(one)
+    far = () if bands else far  # a band's rows are in the cache already
     out.ask_for_huge_pages()
     for task in _tasks(loose, bands):
         weigh = formulas.compiled(formula) if formula else None
@@ -95,18 +96,17 @@ def entry_sums(sums: Buffer, one: Pass, factors: Factors, formula: Formula, *, f
         )
         reader = _Reader(factors, columns, far, formulas.compiled(formula))
 
-        def add_run(part: Loose | Fibers, ptr: Buffer, run: Value, head: Row) -> None:
-            for nonzeros in in_groups(ptr[run], ptr[run + 1], _GROUP):
+        def add_run(part: Loose | Fibers, run: Run, head: Row) -> None:
+            for nonzeros in in_groups(*run, _GROUP):
                 weights = reader.terms(part, nonzeros, head)[1]
                 total.set(total + sum(weights[1:], weights[0]).to(np.float64))
 
         for block in loop(loose.tasks[task, 0], loose.tasks[task, 1]):
             head = _own_row(factors[0], one, loose.rows[block], columns)
-            add_run(loose, loose.ptr, block, head)
+            add_run(loose, _run(loose.ptr, block), head)
             for segment in _segments(fibers, block):
-                add_run(
-                    fibers, fibers.segment_ptr, segment, head * reader.rows(fibers.shared, segment)
-                )
+                above = head * reader.rows(fibers.shared, segment)
+                add_run(fibers, _run(fibers.segment_ptr, segment), above)
         sums[task] = total.to(sums.dtype)
 
 
@@ -119,13 +119,11 @@ def sample(models: tuple[Buffer, ...], one: Pass, factors: Factors, *, far: Far)
             for columns in _tiles(own):
                 reader = _Reader(factors, columns, far)
                 head = _own_row(own, one, loose.rows[block], columns)
-                for nonzero in loop(loose.ptr[block], loose.ptr[block + 1]):
+                for nonzero in loop(*_run(loose.ptr, block)):
                     models[0][nonzero] += head.dot(reader.rows(loose.indices, nonzero))
                 for segment in _segments(fibers, block):
                     above = head * reader.rows(fibers.shared, segment)
-                    for nonzero in loop(
-                        fibers.segment_ptr[segment], fibers.segment_ptr[segment + 1]
-                    ):
+                    for nonzero in loop(*_run(fibers.segment_ptr, segment)):
                         models[1][nonzero] += above.dot(reader.rows(fibers.indices, nonzero))
 
 
@@ -221,7 +219,7 @@ def _tiles(matrix: Buffer) -> Iterator[Columns]:
 
 
 def _segments(fibers: Fibers | None, block: Value) -> Iterator[Value]:
-    return iter(()) if fibers is None else loop(fibers.ptr[block], fibers.ptr[block + 1])
+    return iter(()) if fibers is None else loop(*_run(fibers.ptr, block))
 
 
 def _own_row(factor: Buffer, one: Any, row: Value, columns: Columns) -> Row:

@@ -12,7 +12,7 @@ from jaxmttkrp._util.threads import map_chunks
 
 # An estimate is good to one over the root of the number of buckets, which is under 1%.
 _BUCKET_BITS = 14
-_EMPTY = 2**32 - 1
+_EMPTY = _LOW_HALF = 2**32 - 1
 
 
 def survey(entries: Entries) -> tuple[int, np.ndarray]:
@@ -41,11 +41,11 @@ def _visit(
     digest = Variable(0)
     for entry in loop(values.shape[0]):
         indices, bits = [column[entry] for column in columns], values[entry].to(np.float64).bits
-        digest += _hash([*indices, _top(bits, 32), bits & _EMPTY])
+        digest += _hash([*indices, _top(bits, 32), bits & _LOW_HALF])
         for leaf, table in enumerate(least):
             word = _hash([*indices[:leaf], *indices[leaf + 1 :]])
             bucket = _top(word, _BUCKET_BITS)
-            table[bucket] = minimum(table[bucket], _top(word, _BUCKET_BITS + 32) & _EMPTY)
+            table[bucket] = minimum(table[bucket], _top(word, _BUCKET_BITS + 32) & _LOW_HALF)
     total[0] = digest
 
 
