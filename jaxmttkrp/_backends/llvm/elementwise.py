@@ -13,6 +13,9 @@ from jaxmttkrp._backends.llvm.threads import in_chunks
 
 # Short enough for a running sum.
 ROWS_PER_TASK = 256
+# A formula is a long chain of steps that wait for each other. LLVM interleaves the chains of the
+# registers that make up one wide vector, and not those of separate vectors.
+_JOINED = 4
 
 
 def map_columns(
@@ -22,7 +25,7 @@ def map_columns(
     out.ask_for_huge_pages()
     for start, stop in in_chunks(lambda: out.shape[0], ROWS_PER_TASK):
         function = formulas.compiled(formula)
-        for columns in column_tiles(out.shape[1], out.dtype, 2):
+        for columns in column_tiles(out.shape[1], out.dtype, 1, joined=_JOINED):
             total = Row.zeros(columns, out.dtype)
             for i in loop(start, stop):
                 first, *rest = (a[i, columns] if len(a.shape) == 2 else a[columns] for a in arrays)

@@ -41,9 +41,9 @@ class Columns(NamedTuple):
         return self.first + start + width
 
 
-def column_tiles(width: int, dtype: Any, most: int) -> Iterator[Columns]:
-    """A loop over the columns of a matrix, at most `most` vectors at a time."""
-    lanes = min(target().lanes(dtype), 1 << width.bit_length() - 1)
+def column_tiles(width: int, dtype: Any, most: int, joined: int = 1) -> Iterator[Columns]:
+    """A loop over the columns of a matrix, `most` vectors of `joined` registers at a time."""
+    lanes = min(target().lanes(dtype) * joined, 1 << width.bit_length() - 1)
     whole, rest = divmod(width, lanes * most)
     full = tuple((i * lanes, lanes, 0) for i in range(most))
     for tile in loop(whole) if whole > 1 else range(whole):
