@@ -1,5 +1,6 @@
 """The type of arrays that code for both NumPy and JAX takes, and their padding."""
 
+import math
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -13,6 +14,8 @@ else:
 
 # For a function whose result is of the same library as its argument.
 ArrayT = TypeVar("ArrayT", bound=Array)
+
+_ALIGNMENT = 64
 
 
 def filler(dtype: np.dtype) -> float:
@@ -30,5 +33,13 @@ def lengthened(array: np.ndarray, length: int) -> np.ndarray:
     """`array` with filler after it, up to `length`."""
     if len(array) == length:
         return array
-    padding = np.full((length - len(array), *array.shape[1:]), filler(array.dtype), array.dtype)
-    return np.concatenate([array, padding])
+    longer = _aligned_empty((length, *array.shape[1:]), array.dtype)
+    longer[: len(array)], longer[len(array) :] = array, filler(array.dtype)
+    return longer
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that JAX can put on a CPU without another copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxmttkrp as jm
 from jaxmttkrp._backends.blocks import Blocks
-from jaxmttkrp._backends.llvm.layout import Fibers, Loose
+from jaxmttkrp._backends.llvm.layout import SPARE, Fibers, Loose
 from jaxmttkrp._backends.pallas.lanes import Lanes
 from jaxmttkrp._backends.xla.costs import ACCELERATOR, CPU
 from jaxmttkrp._backends.xla.runs import Segments
@@ -16,6 +16,11 @@ from jaxmttkrp._formats.hybrid import FORMATS
 from jaxmttkrp._schedule.layout import Dense, Keys
 from tests.backends.layouts import LAYOUTS, laid_out, paired_tensor
 from tests.support import build, parts_of, profile, random_tensor
+
+
+def without_spare(indices):
+    assert not any(index[-SPARE:].any() for index in indices.values())
+    return {mode: index[:-SPARE] for mode, index in indices.items()}
 
 
 def slots_of(part, mode):
@@ -41,10 +46,11 @@ def slots_of(part, mode):
         shared = {m: np.repeat(i, part.round_steps, 0) for m, i in part.shared.items()}
         return {mode: rows} | shared | part.own
     if isinstance(part, Loose):
-        return {mode: np.repeat(part.rows, np.diff(part.ptr))} | part.indices
+        return {mode: np.repeat(part.rows, np.diff(part.ptr))} | without_spare(part.indices)
     if isinstance(part, Fibers):
-        heads = {mode: np.repeat(part.rows, np.diff(part.ptr)), **part.shared}
-        return {m: np.repeat(i, np.diff(part.segment_ptr)) for m, i in heads.items()} | part.indices
+        heads = {mode: np.repeat(part.rows, np.diff(part.ptr)), **without_spare(part.shared)}
+        above = {m: np.repeat(i, np.diff(part.segment_ptr)) for m, i in heads.items()}
+        return above | without_spare(part.indices)
     assert isinstance(part, Dense)
     panel, row, column = np.indices((part.positions if part.values is None else part.values).shape)
     return {mode: row, 1 - mode: panel * row.shape[2] + column}

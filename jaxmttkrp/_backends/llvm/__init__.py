@@ -81,7 +81,7 @@ class Llvm(Backend):
             shortest = math.inf
         limits = format.fiber_threshold, format.block_size
         passes = [pack_tree(csf, shortest, *limits) for csf in trees]
-        sizes = [[len(part.indices[trees[0].modes[-1]]) for part in one.parts] for one in passes]
+        sizes = [(p.parts[0].ptr[-1], p.parts[1].segment_ptr[-1]) for p in passes]
         loose, factored, most = placement.largest([[*pair, sum(pair)] for pair in sizes])
         # A part is padded to its longest on any shard, so unlike shards could take twice the room.
         if loose + factored > 1.25 * most:

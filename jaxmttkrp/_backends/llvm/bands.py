@@ -18,6 +18,7 @@ _SHORTEST_RUN = 16
 # With a smaller cache or shorter rows, in bytes, bands cost about what they save.
 _LEAST_CACHE, _LEAST_ROW = 1 << 20, 192
 # The search for a band's end takes steps of this many nonzeros, since it need not be exact.
+# It may look that far into the spare indices.
 _STEP = 4
 _BLOCKS_AHEAD = 3
 
@@ -58,7 +59,7 @@ class Bands(NamedTuple):
             loose.values.prefetch(coming + skip)
             index.prefetch(coming + skip)
         stop = Variable(start)
-        for _ in while_(lambda: (stop < end) & (index[minimum(stop, index.size - 1)] < limit)):
+        for _ in while_(lambda: (stop < end) & (index[stop] < limit)):
             stop += _STEP
         self.cursors[block] = (last := minimum(stop, end))
         return start, last

@@ -30,7 +30,7 @@ from jaxmttkrp._schedule.packing import PIECE
 from jaxmttkrp._util.arrays import is_padding
 
 # The rows of a factor that is larger than this are prefetched.
-_NEAR_BYTES = 1 << 19
+_NEAR_BYTES = 1 << 20
 # Beyond this they come from main memory, for which the second level can await more lines at once.
 _CACHED_BYTES = 1 << 25
 

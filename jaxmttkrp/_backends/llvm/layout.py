@@ -15,13 +15,17 @@ import numpy as np
 from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._schedule.layout import Pass
 from jaxmttkrp._schedule.packing import PIECE, bundled, slot_fields
-from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.arrays import Array, lengthened
 from jaxmttkrp._util.sorting import cut_runs, pointers, run_flags
 
 # The work of a task, in nonzeros: some microseconds, which repay taking it from the counter.
 _TASK = 4096
 # The share of the nonzeros in long fibers that repays parting them from the rest.
 _LEAST_FACTORED = 0.01
+# How many places ahead a kernel asks for a factor's rows, for each of two levels of the cache.
+AHEAD = 16
+# Indices end with this many zeros, so that a kernel may look ahead with no check at each nonzero.
+SPARE = 2 * AHEAD
 
 
 @jax.tree_util.register_dataclass
@@ -33,13 +37,13 @@ class Loose:
     heavy: Any  # (heavy slices, 3): the range of each one's pieces, and its row
     rows: Any  # (blocks,)
     ptr: Any  # (blocks + 1,), into the nonzeros
-    indices: dict[int, Any]  # (nonzeros,)
+    indices: dict[int, Any]  # (nonzeros + SPARE,)
     values: Any
     positions: Any
 
     def coordinates(self, mode: int) -> dict[int, Array]:
         """See `Part`."""
-        return {mode: _spread(self.rows, self.ptr, len(self.values))} | self.indices
+        return {mode: _spread(self.rows, self.ptr, len(self.values))} | _used(self.indices)
 
 
 @jax.tree_util.register_dataclass
@@ -50,17 +54,17 @@ class Fibers:
     rows: Any  # (blocks,)
     ptr: Any  # (blocks + 1,), into the segments
     segment_ptr: Any  # (segments + 1,), into the nonzeros
-    shared: dict[int, Any]  # (segments,)
+    shared: dict[int, Any]  # (segments + SPARE,)
     numbers: Any  # (segments,), alike in all passes with this leaf mode; None if they share nothing
-    indices: dict[int, Any]  # (nonzeros,), for the leaf mode alone
+    indices: dict[int, Any]  # (nonzeros + SPARE,), for the leaf mode alone
     values: Any
     positions: Any
 
     def coordinates(self, mode: int) -> dict[int, Array]:
         """See `Part`."""
         heads = {mode: _spread(self.rows, self.ptr, len(self.segment_ptr) - 1), **self.shared}
-        count = len(self.values)
-        return {m: _spread(i, self.segment_ptr, count) for m, i in heads.items()} | self.indices
+        above = {m: _spread(i, self.segment_ptr, len(self.values)) for m, i in heads.items()}
+        return above | _used(self.indices)
 
 
 class Memo(NamedTuple):
@@ -74,6 +78,14 @@ def shared_leaf(one: Pass) -> int | None:
     """The leaf mode of a pass whose segments are numbered."""
     last = one.parts[-1]
     return min(last.indices) if isinstance(last, Fibers) and last.numbers is not None else None
+
+
+def _used(indices: dict[int, Array]) -> dict[int, Array]:
+    return {mode: index[:-SPARE] for mode, index in indices.items()}
+
+
+def _with_spare(index: np.ndarray) -> np.ndarray:
+    return lengthened(index, len(index) + SPARE)
 
 
 def _spread(items: Array, ptr: Array, count: int) -> Array:
@@ -128,16 +140,16 @@ def pack_tree(csf: Csf, shortest: float, threshold: int | None, block_size: int 
             folds.astype(np.uint32),
             rows,
             loose_ptr.astype(np.uint32),
-            {mode: csf.indices[mode][in_loose] for mode in csf.modes[1:]},
+            {mode: _with_spare(csf.indices[mode][in_loose]) for mode in csf.modes[1:]},
             *slot_fields(csf.values[in_loose]),
         ),
         Fibers(
             rows,
             fiber_ptr.astype(np.uint32),
             segment_ptr.astype(np.uint32),
-            {mode: heads[mode] for mode in above},
+            {mode: _with_spare(heads[mode]) for mode in above},
             _ranks(list(heads.values())) if is_shared else None,
-            {leaf: csf.indices[leaf][in_fibers]},
+            {leaf: _with_spare(csf.indices[leaf][in_fibers])},
             *slot_fields(csf.values[in_fibers]),
         ),
     )

@@ -23,7 +23,7 @@ from jaxmttkrp._backends.llvm.language import (
     type_of,
     when,
 )
-from jaxmttkrp._backends.llvm.layout import Fibers, Loose
+from jaxmttkrp._backends.llvm.layout import AHEAD, Fibers, Loose
 from jaxmttkrp._backends.llvm.rows import Columns, Row, all_columns, column_tiles, dots, product
 from jaxmttkrp._backends.llvm.targets import target
 from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
@@ -33,8 +33,6 @@ Factors = Mapping[int, Buffer]
 Far = tuple[tuple[int, int], ...]  # the modes to prefetch, each with a level of the cache
 Run = tuple[Value, Value]  # a range of nonzeros
 
-# How many nonzeros ahead the rows of a factor that outgrows the caches are asked for, per level.
-_AHEAD = 16
 # How many nonzeros are summed at once, where one at a time would leave the processor waiting.
 _GROUP = 4
 
@@ -68,7 +66,7 @@ def mttkrp(
                 unwritten.set(row + 1)
             sums, place = out.unless(row >= out.shape[0], pieces), _place(out, row)
             for run, columns in _runs(loose, block, bands, factors[1], _tiles(out)):
-                sums.prefetch_row(place + _AHEAD // 2, columns)
+                sums.prefetch_row(place + AHEAD // 2, columns)
                 reader, total = _Reader(factors, columns, far, weigh), Row.zeros(columns, out.dtype)
                 head = _own_row(factors[0], one, row, columns) if 0 in factors else None
                 reader.add_run(total, loose, run, head)
@@ -161,13 +159,14 @@ class _Reader:
             return rows, [part.values[nonzero] for nonzero in nonzeros]
         values = part.values[Columns(nonzeros[0], ((0, len(nonzeros), 0),))]
         (weights,) = values.map(self.weigh, dots(head, rows) if head else values).vectors
+        if len(part.indices) == 1:  # reading a row again costs less than keeping it on the stack
+            rows = [dataclasses.replace(self, far=()).rows(part.indices, n) for n in nonzeros]
         return rows, [lane(weights, j) for j in range(len(nonzeros))]
 
     def rows(self, indices: Mapping[int, Buffer], place: Value) -> Row:
         """The product of the rows that the indices name at one place."""
-        last = next(iter(indices.values())).shape[0] - 1
         for mode, level in (pair for pair in self.far if pair[0] in indices):
-            coming = indices[mode][minimum(place + _AHEAD * level, last)]
+            coming = indices[mode][place + AHEAD * level]
             self.factors[mode].prefetch_row(coming, self.columns, level)
         return product(self.factors[m][index[place], self.columns] for m, index in indices.items())
 
@@ -180,7 +179,7 @@ def _unless_remembered(
         yield
         return
     number = fibers.numbers[segment]
-    memo.prefetch_row(fibers.numbers[minimum(segment + _AHEAD // 2, memo.shape[0] - 1)], columns)
+    memo.prefetch_row(fibers.numbers[minimum(segment + AHEAD // 2, memo.shape[0] - 1)], columns)
     with when(known[0] > 0):
         total += memo[number, columns]
     with when(known[0].equals(0)):

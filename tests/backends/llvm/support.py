@@ -37,7 +37,7 @@ def laid_out(layout, variable=False):
         loose, fibers = parts_of(s, 0)
         assert isinstance(fibers, Fibers)
         assert min(len(loose.tasks), len(loose.heavy)) > 1
-        assert (len(loose.indices[1]) == 0) == (layout == "fibers")
+        assert (loose.ptr[-1] == 0) == (layout == "fibers")
     return x, s
 
 
