@@ -21,7 +21,7 @@ import numpy as np
 from jaxmttkrp._backends import algebra, sums
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers import dense, stopping
+from jaxmttkrp._solvers import dense, slices, stopping
 from jaxmttkrp._solvers.completion import problem, ridge, rows
 from jaxmttkrp._solvers.completion.problem import Options
 from jaxmttkrp._solvers.state import State
@@ -63,7 +63,7 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
     ]
     variance = problem.mean_and_variance(s)[1] + _least_noise(s)
     noise = xp.minimum(problem.squared_error(s, factors), _FIRST_NOISE * variance)
-    extra = problem.slice_counts(s) | {"noise": noise + _least_noise(s), "variance": variance}
+    extra = slices.slice_counts(s) | {"noise": noise + _least_noise(s), "variance": variance}
     for mode in free:
         factor, examples = factors[mode], extra[f"counts{mode}"] > 0
         if len(free) == 1:
@@ -155,7 +155,7 @@ def _slice_moments(
         parts = [variances if m == k else squares + variances * float(m > k) for k in uncertain]
         return xp.concatenate([squares, *parts], axis=1)
 
-    both = problem.slice_sums(s, [terms(m) for m in range(order)], mode)
+    both = slices.slice_sums(s, [terms(m) for m in range(order)], mode)
     known, *parts = (both[:, k : k + rank] for k in range(0, both.shape[1], rank))
     return known, sum(parts, xp.zeros_like(known))
 

@@ -6,7 +6,7 @@ from typing import Any
 from jaxmttkrp._backends import algebra, sums
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers import dense, starts, stopping
+from jaxmttkrp._solvers import dense, slices, starts, stopping
 from jaxmttkrp._solvers.completion import problem, rows
 from jaxmttkrp._solvers.completion.problem import Options
 from jaxmttkrp._solvers.state import State
@@ -20,7 +20,7 @@ _PILOT_EXTRA, _PILOT_SWEEPS, _PILOT_RIDGE, _PILOT_DECAY = 12, 24, 0.5, 0.82
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:
     """The state before the first sweep. In a free mode, an empty slice gets a row of zeros."""
-    xp, counts = ops.namespace(s), problem.slice_counts(s)
+    xp, counts = ops.namespace(s), slices.slice_counts(s)
     weights, factors = start.weights, list(start.factors)
     for mode, used in enumerate(_used_rows(s, counts, options)):
         if mode in options.nonnegative and mode not in options.fixed_modes:

@@ -20,9 +20,9 @@ from jaxmttkrp._backends import sums
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense
-from jaxmttkrp._solvers.completion.problem import slice_counts
 from jaxmttkrp._solvers.gcp.objective import Objective, compiled
 from jaxmttkrp._solvers.gcp.zeros import Sample
+from jaxmttkrp._solvers.slices import slice_counts
 from jaxmttkrp._solvers.state import SharedOptions, State, static
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array

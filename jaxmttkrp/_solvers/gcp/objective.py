@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._solvers import slices
 from jaxmttkrp._solvers.gcp import zeros
 from jaxmttkrp._solvers.losses import LOSSES, Domain
 from jaxmttkrp._util.arrays import Array
@@ -154,8 +155,7 @@ class Objective(NamedTuple):
 
 def _outside(holds: Callable[[Array], Array], s: Schedule) -> Array:
     def local(s: Schedule) -> Array:
-        ones = [ops.namespace(s).ones((length, 1), s.dtype) for length in s.shape]
-        return ops.entry_sum(s, ones, lambda x, _: (~holds(x)).astype(s.dtype))
+        return ops.entry_sum(s, slices.ones(s), lambda x, _: (~holds(x)).astype(s.dtype))
 
     return ops.spmd(local, s)
 
