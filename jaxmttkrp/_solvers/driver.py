@@ -169,8 +169,9 @@ def _burst_length(method: Method, s: Schedule, rank: int, watched: bool) -> int:
 
 
 def _check_memory(method: Method, s: Schedule, rank: int, start: str | None) -> None:
-    # The state, the result and, for a start that is computed, its wider factors.
-    rows = (2 if start in (None, "random") else 4) * sum(s.shape) + method.copies * max(s.shape)
+    # A start that is computed has wider factors.
+    kept = method.kept if start in (None, "random") else max(method.kept, 4)
+    rows = kept * sum(s.shape) + method.copies * max(s.shape)
     rows += (2 * len(s.shape) + 4) * rank  # the Gram matrices, and solving with their product
     if rows * rank > _SURELY_FITS:
         check_fits(rows, rank, s.dtype.itemsize, s.shape, ops.first_device(s))

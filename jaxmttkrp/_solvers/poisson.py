@@ -214,7 +214,8 @@ def _least_rate(s: Schedule) -> float:
 METHOD = Method(
     name="apr",
     passes=3 * _ROUNDS_PER_STEP,
-    copies=4,
+    copies=2,
+    kept=3,
     starts=starts.STARTS,
     init=init,
     step=step,

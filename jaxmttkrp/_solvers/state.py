@@ -58,13 +58,14 @@ class Method(NamedTuple):
     Attributes:
         name: its key in the table of methods.
         passes: about how many MTTKRPs per mode a sweep costs.
-        copies: about how many arrays of a factor's size an update holds.
+        copies: about how many arrays of the longest factor's size an update holds.
         starts: pairs of a name for `init` and its `(schedule, rank, key words)` to a model.
         init: `(schedule, start, options)` to the first state; `start` has columns near length 1.
         step: `(schedule, state, options)` to the state one sweep later.
         result: `(model, state, histories, iterations, converged)` to the caller's result, a named
             tuple with the properties `score` and `history`. Of several starts the one with the
             highest score is kept, or with the highest `merit` if the result has that property.
+        kept: about how many more copies of all the factors a run holds.
         answer: `(schedule, state)` to the model to return, with columns near length 1. By default
             that is the state's own.
         grams: a state to the Gram matrices of its model's factors, if it keeps them anyway. That
@@ -80,6 +81,7 @@ class Method(NamedTuple):
     init: Callable[[Schedule, CPModel, Any], State]
     step: Callable[[Schedule, State, Any], State]
     result: Callable[..., Any]
+    kept: int = 2
     answer: Callable[[Schedule, State], CPModel] = _own_model
     grams: Callable[[State], Array] | None = None
     upgrade: Callable[[dict[str, Any], dict[str, Any]], dict[str, Any]] = lambda stored, _: stored

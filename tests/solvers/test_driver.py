@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from jaxmttkrp._solvers import dense
+from jaxmttkrp._solvers import dense, driver
 from tests.support import assert_close, on_host, random_factors, random_tensor
 
 X = random_tensor((9, 7, 8), 200)
@@ -196,11 +196,32 @@ def test_nor_does_a_traced_run_score_them():
     assert np.isnan(jax.jit(lambda s, v: jm.cp_als(s.with_values(v), 2).fit)(s, values))
 
 
-@pytest.mark.parametrize("solver", [jm.cp_als, jm.cp_apr, jm.cp_complete])
+@pytest.mark.parametrize("solver", [jm.cp_als, jm.cp_apr, jm.cp_complete, jm.cp_gcp])
 def test_a_run_too_large_for_memory_is_refused(solver):
     raw = jm.SparseTensor([[5, 10**9, 7], [10**9, 3, 10**9]], [1, 2])
     with pytest.raises(ValueError, match=r"needs about [\d,.]+ GiB.*drop_empty_slices"):
         solver(raw, 512)
+
+
+@pytest.mark.usefixtures("optimising_compiler")
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [
+        (jm.cp_apr, {}),
+        (jm.cp_complete, {"init": "random"}),
+        (jm.cp_gcp, {"loss": "poisson"}),
+        (jm.cp_gcp, {"loss": "bernoulli"}),
+    ],
+)
+def test_the_estimate_of_memory_is_near_what_xla_reserves(solver, options, monkeypatch):
+    estimates = []
+    monkeypatch.setattr(driver, "check_fits", lambda rows, *_: estimates.append(rows * 32 * 4))
+    s = jm.build_schedule(jm.SparseTensor([[0, 0, 0], [300_000, 100_000, 9]], [1, 1]), "csf")
+    run = jax.jit(lambda s: solver(s, 32, max_iters=2, **options))
+    reserved = run.lower(s).compile().memory_analysis()
+    assert estimates == [
+        pytest.approx(reserved.temp_size_in_bytes + reserved.output_size_in_bytes, rel=0.3)
+    ]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")

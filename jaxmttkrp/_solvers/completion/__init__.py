@@ -182,7 +182,8 @@ def _result(model: CPModel, state: State, past: dict[str, Array], *end: Array) -
 METHOD = Method(
     name="complete",
     passes=3 * (ridge.CG_STEPS + 1),
-    copies=14,
+    copies=6,
+    kept=7,
     starts=(*starts.STARTS, ("pilot", bayes.pilot_start)),
     init=init,
     step=step,
@@ -191,7 +192,7 @@ METHOD = Method(
     upgrade=bayes.upgrade,
 )
 _WITH_RIDGE = METHOD._replace(
-    copies=10,
+    kept=5,
     starts=(*starts.STARTS, ("pilot", ridge.pilot_start)),
     upgrade=lambda stored, _: stored,
 )

@@ -11,7 +11,7 @@ from jaxmttkrp._interop.missing import without_missing
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._solvers import driver, starts
-from jaxmttkrp._solvers.gcp import descent
+from jaxmttkrp._solvers.gcp import descent, zeros
 from jaxmttkrp._solvers.gcp.objective import Objective
 from jaxmttkrp._solvers.state import Method
 from jaxmttkrp._tensor.model import CPModel
@@ -98,20 +98,23 @@ def cp_gcp(
     if needs_positive:
         bounded = tuple(range(len(s.shape)))
     options = descent.Options(starts.key_words(key), loss, loss_parameter, absent, bounded)
-    options.objective(s).check_data(s)
+    objective = options.objective(s)
+    objective.check_data(s)
     fixed_modes = driver.modes(s, "fixed_modes", fixed_modes)
     if len(bounded) == len(s.shape):
         driver.check_nonnegative_fixed(s, init, fixed_modes)
     shared = driver.Shared(
         rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
     )
-    return driver.run(METHOD, s, options, shared)
+    copies = zeros.COPIES_PER_MODE * len(s.shape) if objective.samples else 0
+    return driver.run(METHOD._replace(copies=copies), s, options, shared)
 
 
 METHOD = Method(
     name="gcp",
     passes=3 * descent.STEPS_PER_SWEEP,
-    copies=16,
+    copies=0,
+    kept=5,
     starts=starts.STARTS,
     init=descent.init,
     step=descent.step,

@@ -97,7 +97,7 @@ class Objective(NamedTuple):
         self, s: Schedule, factors: list[Array], counts: list[Array], key: Array
     ) -> Callable[[Any], zeros.Sample | None]:
         """A draw's number to the absent entries that it looks at, chosen to suit this model."""
-        if not self.has_zeros or self.at_zero:
+        if not self.samples:
             return lambda _: None
         size = zeros.sample_size(s.nnz)
         if math.prod(s.shape) <= 2 * size:
@@ -141,6 +141,11 @@ class Objective(NamedTuple):
     def in_range(self, m: Array) -> Array:
         """Model values that underflow has not carried to a bound."""
         return jnp.maximum(m, _LEAST_POSITIVE) if self.positive else m
+
+    @property
+    def samples(self) -> bool:
+        """Whether the absent entries' part has to be estimated."""
+        return self.has_zeros and not self.at_zero
 
     @property
     def domain(self) -> Domain | None:

@@ -19,6 +19,8 @@ from jaxmttkrp._util.arrays import Array
 
 _FEWEST_SAMPLES, _MOST_SAMPLES, _ENTRIES_PER_SAMPLE = 2**13, 2**19, 16
 _FEWEST_TICKETS = 1024
+# About how many arrays of the longest factor's size go into a proposal.
+COPIES_PER_MODE = 8
 
 
 class Proposal(NamedTuple):
