@@ -96,7 +96,7 @@ def ratio(xp: Any, top: Array | float, bottom: Array) -> Array:
 
 def unit_columns_and_gram(xp: Any, factor: Array) -> tuple[Array, Array, Array]:
     """`unit_columns` and their Gram matrix, in two passes. A zero column becomes constant."""
-    products = gram(factor)
+    products = gram(factor, repeatable=False)
     alive = xp.diagonal(products) > xp.finfo(factor.dtype).tiny
     norms = xp.where(alive, xp.sqrt(xp.where(alive, xp.diagonal(products), 1)), 0)
     inverse = ratio(xp, 1, norms)

@@ -3,8 +3,14 @@
 On a CPU, XLA adds along a long axis with one running sum in some shapes, and in float32 that drifts
 by 1e-3 over 200,000 equal terms. So sums there run over short panels, whose results are added in
 pairs. On a GPU its sums are trees already, and each step of a loop would be a launch.
+
+They also round alike on any number of threads, which XLA's own long sums do not.
 """
 
+import functools
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,6 +22,8 @@ EXACT = lax.Precision.HIGHEST  # a GPU would otherwise multiply float32 matrices
 _PANEL = 256
 # From this width XLA blocks a sum by itself, well enough for this many rows.
 _WIDE, _FEW_ROWS = 4, 1 << 16
+# XLA leaves a sum of so many terms to one thread, and a product of matrices with so many entries.
+_FEW_TERMS, _FEW_ENTRIES = 1 << 14, 1 << 12
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -25,11 +33,22 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=EXACT)
 
 
-def gram(factor: Array) -> Array:
-    """The inner products of a matrix's columns."""
-    if isinstance(factor, np.ndarray) or factor.dtype == np.float64 or len(factor) <= _PANEL:
-        return matmul(factor.T, factor)
-    return lax.platform_dependent(factor, cpu=_gram_on_cpu, default=gram_by_batch)
+def column_products(left: Array, right: Array) -> Array:
+    """`left.T @ right`."""
+    if isinstance(left, np.ndarray) or left.size <= _FEW_ENTRIES:
+        return matmul(left.T, right)
+    return matmul(workarounds.repeatable_transpose(left), right)
+
+
+def gram(factor: Array, repeatable: bool = True) -> Array:
+    """The inner products of a matrix's columns. Rounding that threads may change saves a copy."""
+    if isinstance(factor, np.ndarray):
+        return factor.T @ factor
+    product = _repeatable_gram if repeatable else lambda rows: matmul(rows.T, rows)
+    if factor.dtype == np.float64 or len(factor) <= _PANEL:
+        return product(factor)
+    on_cpu = functools.partial(_gram_on_cpu, product)
+    return lax.platform_dependent(factor, cpu=on_cpu, default=gram_by_batch)
 
 
 def gram_by_batch(factor: Array) -> Array:
@@ -39,10 +58,17 @@ def gram_by_batch(factor: Array) -> Array:
     return _products(jnp.pad(factor, ((0, -rows % size), (0, 0))).reshape(-1, size, width)).sum(0)
 
 
+def summed(terms: Array) -> Array:
+    """The sum over axis 0, for terms that are too few or too rough to need panels."""
+    if isinstance(terms, np.ndarray) or terms.size <= _FEW_TERMS:
+        return terms.sum(axis=0)
+    return workarounds.repeatable_sum(terms)
+
+
 def column_sums(matrix: Array) -> Array:
     """The sum over a matrix's rows."""
     if _is_short(matrix):
-        return matrix.sum(axis=0)
+        return summed(matrix)
     return lax.platform_dependent(
         matrix, cpu=lambda m: pairwise_sum(_panels(m).sum(axis=1)), default=lambda m: m.sum(axis=0)
     )
@@ -67,16 +93,28 @@ def pairwise_sum(terms: Array) -> Array:
     return paired + terms[-1] if len(terms) % 2 else paired
 
 
-def _gram_on_cpu(factor: Array) -> Array:
+@jax.custom_jvp
+def _repeatable_gram(rows: Array) -> Array:
+    return column_products(rows, rows)
+
+
+@_repeatable_gram.defjvp
+def _gram_derivative(args: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Written so, the gradient is one product, and that has no transpose.
+    half = matmul(args[0].T, tangents[0])
+    return _repeatable_gram(*args), half + half.T
+
+
+def _gram_on_cpu(product: Callable[[Array], Array], factor: Array) -> Array:
     if _is_short(factor):
-        return matmul(factor.T, factor)
+        return product(factor)
     if factor.shape[1] < _WIDE:
         return pairwise_sum(_products(_panels(factor)))
     # One long panel at a time, since a batch of wide products takes twice as long.
     size = _FEW_ROWS // 4
     starts = jnp.arange(0, len(factor) - size + 1, size)
-    products = lax.map(lambda i: _gram_on_cpu(lax.dynamic_slice_in_dim(factor, i, size)), starts)
-    return pairwise_sum(products) + _gram_on_cpu(factor[len(starts) * size :])
+    products = lax.map(lambda i: product(lax.dynamic_slice_in_dim(factor, i, size)), starts)
+    return pairwise_sum(products) + product(factor[len(starts) * size :])
 
 
 def _products(panels: Array) -> Array:

@@ -1,8 +1,8 @@
-"""What XLA's CPU compiler needs to turn a loop over the rank into vector instructions.
+"""What XLA's CPU compiler needs to use vector instructions, and to round alike on any threads.
 
-They change a result by rounding at most, and none reaches another device's program. Each says what
-it gained: the CPU time of the `xla` back end without it over that with it, interleaved on one core
-with AVX2. One that gains under a tenth everywhere should go.
+They change a result by rounding at most, and none reaches another device's program. One for speed
+says what it gained: the CPU time of the `xla` back end without it over that with it, interleaved on
+one core with AVX2. One that gains under a tenth everywhere should go.
 """
 
 import functools
@@ -61,12 +61,33 @@ def fused_row_sums(terms: Array) -> Array:
     It would hand a plain one to a library, and store the terms for that. On JAX 0.10.2 an entrywise
     pass gains 1.9 on flights-tail at rank 16, and 1.8 on fb15k-237 at rank 32.
     """
+    return _disguised_sum(terms, terms.ndim - 1)
 
+
+@jax.custom_jvp
+def repeatable_sum(terms: Array) -> Array:
+    """The sum over axis 0, in the same disguise.
+
+    On JAX 0.10.2 that library cuts a long sum by the number of threads, which changes its rounding.
+    """
+    return _disguised_sum(terms, 0)
+
+
+repeatable_sum.defjvp(lambda args, tangents: (repeatable_sum(*args), tangents[0].sum(axis=0)))
+
+
+def repeatable_transpose(matrix: Array) -> Array:
+    """A stored transpose. On JAX 0.10.2 a product that absorbs one is cut by threads too."""
+    return lax.platform_dependent(
+        matrix, cpu=lambda m: lax.optimization_barrier(m.T), default=lambda m: m.T
+    )
+
+
+def _disguised_sum(terms: Array, axis: int) -> Array:
     def disguised(terms: Array) -> Array:
-        zero, last = np.zeros((), terms.dtype), terms.ndim - 1
-        return lax.reduce(terms, zero, lambda a, b: a - (-b), (last,))
+        return lax.reduce(terms, np.zeros((), terms.dtype), lambda a, b: a - (-b), (axis,))
 
-    return lax.platform_dependent(terms, cpu=disguised, default=lambda terms: terms.sum(axis=-1))
+    return lax.platform_dependent(terms, cpu=disguised, default=lambda terms: terms.sum(axis=axis))
 
 
 def in_whole_vectors(

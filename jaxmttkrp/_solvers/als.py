@@ -160,10 +160,10 @@ def step(s: Schedule, state: State, options: Options) -> State:
 
     # ‖X − M‖² = ‖X‖² − 2 <X, M> + ‖M‖², and the last MTTKRP gives <X, M>.
     terms = dense.hadamard(grams) * weights[:, None] * weights[None, :]
-    squared = (ops.norm(s) / scale) ** 2 - 2 * inner + xp.sum(terms)
+    squared = (ops.norm(s) / scale) ** 2 - 2 * inner + sums.total(terms)
     eps = xp.finfo(s.dtype).eps
     fit = 1 - xp.where(squared <= 0, 0, xp.sqrt(xp.maximum(squared, eps**2)))
-    rounding = 16 * eps * (1 + xp.sum(xp.abs(terms)))
+    rounding = 16 * eps * (1 + sums.total(xp.abs(terms)))
     noise = rounding / xp.sqrt(xp.maximum(squared, rounding))
     gain, exact = fit - state.scores["fit"], 4 * squared <= rounding
     converged, window = stopping.settled(xp, extra["window"], gain, options.tol, noise, exact)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmttkrp._backends.sums import column_sums, matmul
+from jaxmttkrp._backends.sums import column_sums, matmul, summed
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense, driver
 from jaxmttkrp._util.arrays import Array
@@ -63,9 +63,9 @@ def update(
         def newton(_: Any, threshold: Array) -> Array:
             # It solves threshold = rate × Σ (sizes − threshold), over the sizes above it.
             above = (sizes > threshold).astype(sizes.dtype)
-            return rates[r] * xp.sum(sizes * above) / (1 + rates[r] * xp.sum(above))
+            return rates[r] * summed(sizes * above) / (1 + rates[r] * xp.sum(above))
 
-        threshold = dense.repeat(xp, _NEWTON_STEPS, newton, rates[r] * xp.sum(xp.abs(columns[r])))
+        threshold = dense.repeat(xp, _NEWTON_STEPS, newton, rates[r] * summed(xp.abs(columns[r])))
         column = xp.where(sizes > threshold, best - xp.sign(best) * threshold, 0)
         if xp is not np:
             return columns.at[r].set(column)

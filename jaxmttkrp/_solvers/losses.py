@@ -53,7 +53,7 @@ def _huber(xp: Any, x: Array, m: Array, threshold: float) -> Array:
     return xp.where(size < threshold, miss * miss, threshold * (2 * size - threshold))
 
 
-_COUNTS = Domain("whole numbers from 0", lambda x: (x >= 0) & (x == x.round()))
+_COUNTS = Domain("a whole number from 0 up", lambda x: (x >= 0) & (x == x.round()))
 _BINARY = Domain("0 or 1", lambda x: (x == 0) | (x == 1))
 _POSITIVE = Domain("above 0", lambda x: x > 0)
 

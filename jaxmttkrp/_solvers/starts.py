@@ -107,7 +107,9 @@ def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
         factors = list(current.factors)
         for mode, factor in enumerate(model.factors):
             others = [m for m in range(order) if m != mode]
-            overlap = dense.hadamard(sums.matmul(model.factors[m].T, factors[m]) for m in others)
+            overlap = dense.hadamard(
+                sums.column_products(model.factors[m], factors[m]) for m in others
+            )
             rhs = sums.matmul(factor * (model.weights / size)[None, :], overlap)
             update = algebra.solve(
                 xp, rhs, dense.hadamard(sums.gram(factors[m]) for m in others), one
@@ -123,7 +125,7 @@ def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
         first = CPModel(best[1].weights, [dense.unit_columns(xp, f, 0)[1] for f in mixed])
         weights, factors = found = dense.repeat(xp, _REDUCTION_SWEEPS, sweep, first)
         # A least-squares fit is a projection, so the longest is the nearest.
-        length = xp.sum(dense.hadamard(map(sums.gram, factors)) * xp.outer(weights, weights))
+        length = sums.total(dense.hadamard(map(sums.gram, factors)) * xp.outer(weights, weights))
         # Of equal fits the first stays, so that rounding does not choose.
         return algebra.cond(xp, length > best[0] * 1.0001, lambda: (length, found), lambda: best)
 

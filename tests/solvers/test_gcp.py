@@ -129,7 +129,7 @@ def test_keys_map_over_a_sampled_tensor_of_more_than_2_to_the_64_entries():
 @pytest.mark.parametrize(
     ("values", "options", "cause"),
     [
-        ([1, -1], {"loss": "poisson"}, "whole numbers from 0, but 1 of 2 are not"),
+        ([1, -1], {"loss": "poisson"}, "a whole number from 0 up, but 1 of 2 are not"),
         ([0.5, 1.5], {"loss": "negative-binomial"}, "but 2 of 2 are not"),
         ([1, 2], {"loss": "bernoulli"}, "must be 0 or 1"),
         ([1, -1], {"loss": "logistic"}, "must be 0 or 1"),

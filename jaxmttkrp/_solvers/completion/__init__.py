@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmttkrp._backends import sums
 from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._interop.missing import without_missing
 from jaxmttkrp._io.atomic import StrPath
@@ -137,7 +138,8 @@ def step(s: Schedule, state: State, options: Options) -> State:
     xp, unit, (coords, values) = ops.namespace(s), problem.unit(s), options.validation
     weights, factors = state.model
     scaled = [factors[0] * (weights / unit)[None, :], *factors[1:]]
-    error = xp.sqrt(xp.mean((ops.model_at(s, scaled, coords) - values / unit) ** 2)) * unit
+    squares = (ops.model_at(s, scaled, coords) - values / unit) ** 2
+    error = xp.sqrt(sums.summed(squares) / len(squares)) * unit
     extra = state.extra | {"waited": state.extra["waited"] + 1}
     best = _as_best(state.model, state.scores["fit"], error)
     extra |= {k: xp.where(error < extra["best_error"], v, extra[k]) for k, v in best.items()}

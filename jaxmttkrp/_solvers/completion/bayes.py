@@ -166,7 +166,9 @@ def _preconditioner(
     """A solver for rows that have their own `diagonal`, and the correlations of a typical row."""
     xp, others = ops.namespace(s), [m for m in range(len(factors)) if m != mode]
     shares = {m: extra[f"counts{m}"] / float(s.nnz) for m in others}
-    typical = dense.hadamard(sums.matmul((factors[m] * shares[m]).T, factors[m]) for m in others)
+    typical = dense.hadamard(
+        sums.column_products(factors[m] * shares[m], factors[m]) for m in others
+    )
     # The diagonal that `typical` itself implies may be larger, where the entries are not at random.
     seen = (extra[f"counts{mode}"] > 0).astype(s.dtype)
     sizes = sums.column_sums(diagonal * seen) / float(s.nnz)

@@ -78,7 +78,7 @@ def _swept(
     counts = [state.extra[f"counts{mode}"] for mode in range(len(factors))]
 
     def moments(mode: int) -> Array:
-        return sums.matmul((factors[mode] * (counts[mode] / float(s.nnz))).T, factors[mode])
+        return sums.column_products(factors[mode] * (counts[mode] / float(s.nnz)), factors[mode])
 
     means = [moments(mode) for mode in range(len(factors))]
     columns = list(state.model.factors)

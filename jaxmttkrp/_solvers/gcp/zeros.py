@@ -78,7 +78,7 @@ def draw(shape: tuple[int, ...], proposal: Proposal, key: Array, size: int) -> S
     drawn = jnp.take_along_axis(proposal.urns, picks, axis=2, mode="promise_in_bounds")
     indices = list(drawn.reshape(order, -1))
     weights = algebra.ratio(jnp, 1, sums.row_sums(_products(list(proposal.densities), indices)))
-    return Sample(indices, weights * (float(math.prod(shape)) / jnp.sum(weights)))
+    return Sample(indices, weights * (float(math.prod(shape)) / sums.summed(weights)))
 
 
 def every_entry(shape: tuple[int, ...]) -> Sample:
@@ -92,7 +92,7 @@ def quadratic_sum(factors: list[Array], b: Array | float, c: Array | float) -> A
     if not isinstance(b, int) or b:
         terms.append(b * dense.hadamard(map(sums.column_sums, factors)).sum())
     if not isinstance(c, int) or c:
-        terms.append(c / 2 * dense.hadamard(map(sums.gram, factors)).sum())
+        terms.append(c / 2 * sums.total(dense.hadamard(map(sums.gram, factors))))
     return sum(terms[1:], terms[0])
 
 
@@ -100,9 +100,9 @@ def estimated_sum(g: Callable[[Array], Array], factors: list[Array], sample: Sam
     """An estimate of the sum of g(m) over all entries, whose gradient estimates that sum's."""
     model, weights = _products(factors, sample.indices).sum(axis=1), sample.weights
     if weights is None:
-        return jnp.sum(g(model))
+        return sums.summed(g(model))
     b, c = jax.lax.stop_gradient(_nearest_slope(g, jax.lax.stop_gradient(model), weights))
-    return quadratic_sum(factors, b, c) + jnp.sum(
+    return quadratic_sum(factors, b, c) + sums.summed(
         weights * (g(model) - model * (b + c / 2 * model))
     )
 
@@ -114,10 +114,12 @@ def _nearest_slope(
     slopes = jax.jvp(g, (model,), (jnp.ones_like(model),))[1]
     parts: Array = jnp.abs(weights * model)
     parts = algebra.ratio(jnp, parts, parts.max()) ** 2
-    parts = algebra.ratio(jnp, parts, jnp.sum(parts))
-    middle, level = jnp.sum(parts * model), jnp.sum(parts * slopes)
+    parts = algebra.ratio(jnp, parts, sums.summed(parts))
+    middle, level = sums.summed(parts * model), sums.summed(parts * slopes)
     offsets = model - middle
-    c = algebra.ratio(jnp, jnp.sum(parts * offsets * (slopes - level)), jnp.sum(parts * offsets**2))
+    c = algebra.ratio(
+        jnp, sums.summed(parts * offsets * (slopes - level)), sums.summed(parts * offsets**2)
+    )
     return level - c * middle, c
 
 

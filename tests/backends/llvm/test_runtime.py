@@ -38,11 +38,17 @@ def in_new_process(script, **variables):
 
 def test_the_bits_depend_on_neither_the_threads_nor_the_compilation_cache(tmp_path):
     script = """
-import hashlib, numpy as np, jaxmttkrp as jm
+import hashlib, jax, jaxmttkrp as jm
 from tests.support import random_tensor
-s = jm.build_schedule(random_tensor((3000, 2000, 9), 150_000, skew=4), backend="llvm")
-weights, factors = jm.cp_als(s, 32, max_iters=3).model
-print(hashlib.sha256(np.concatenate([[weights], *factors]).tobytes()).hexdigest(), s.nnz)
+x = random_tensor((3000, 2000, 9), 150_000, skew=4)
+s = jm.build_schedule(jm.SparseTensor(x.coords, abs(x.values)), backend="llvm")
+for result in (
+    jm.cp_als(s, 32, init="svd", max_iters=3),
+    jm.cp_apr(s, 32, max_iters=1),
+    jm.cp_complete(s, 32, init="random", max_iters=1),
+    jm.cp_gcp(s, 32, max_iters=1),
+):
+    print(hashlib.sha256(b"".join(a.tobytes() for a in jax.tree.leaves(result))).hexdigest())
 """
     cache = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
