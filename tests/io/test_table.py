@@ -241,3 +241,13 @@ def test_damage_gives_a_tensor_or_an_error_that_names_the_file(read_table):
             errors.append(str(error))
     assert errors
     assert all("t.csv" in error for error in errors)
+
+
+@pytest.mark.parametrize("other", ["Tea", "tea.", "ｔｅａ"])
+def test_labels_that_look_alike_stay_apart_with_a_warning(read_table, other):
+    with pytest.warns(UserWarning, match="column 'item' has labels that look alike") as caught:
+        x = read_table(f"shop,item,sales\na,tea,1\na,pie,2\nb,{other},3\n")
+    assert set(x.labels[1]) == {"tea", "pie", other}
+    assert len(caught) == 1
+    assert f"'{other}'" in str(caught[0].message)
+    assert "pie" not in str(caught[0].message).split("such as")[1]

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmttkrp._io.table.labels import MISSING_LABEL, as_labels, natural_order
+from jaxmttkrp._io.table.labels import MISSING_LABEL, as_labels, look_alikes, natural_order
 from jaxmttkrp._io.table.options import ModeSpec, find_mode
 from jaxmttkrp._io.table.periods import CYCLE_LABELS, period_labels
 from jaxmttkrp._io.table.rows import RowReader
@@ -143,6 +143,12 @@ def _indices(
             warnings.warn(
                 f"{source}: the dates in column {spec.column!r} are sorted as text, not by time; "
                 f"name the mode '{spec.column}:day', or with another unit, to read them as dates",
+                stacklevel=4,
+            )
+        if alike := look_alikes(kept):
+            warnings.warn(
+                f"{source}: column {spec.column!r} has labels that look alike and are kept apart, "
+                f"such as {' and '.join(map(repr, alike))}; spell them one way if they are one",
                 stacklevel=4,
             )
         places, labels = np.cumsum(used[:-1]) - 1, kept.to_pylist()

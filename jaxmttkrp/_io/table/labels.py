@@ -78,6 +78,14 @@ def one_spelling(text: pa.Array) -> pa.Array:
     return text
 
 
+def look_alikes(labels: pa.Array) -> list[str]:
+    """A few labels that differ only in case, in the width of their letters or in a last period."""
+    plain = pc.utf8_rtrim(pc.utf8_lower(pc.utf8_normalize(labels, "NFKD")), ".")
+    counts = plain.value_counts()
+    repeated = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
+    return labels.filter(pc.equal(plain, repeated[0]))[:3].to_pylist() if len(repeated) else []
+
+
 def _formula_text(formula: str) -> str:
     return "".join(
         piece[1:-1].replace('""', '"') for piece in re.findall(r'"(?:[^"]|"")*"', formula)
