@@ -37,7 +37,9 @@ def column_products(left: Array, right: Array) -> Array:
     """`left.T @ right`."""
     if isinstance(left, np.ndarray) or left.size <= _FEW_ENTRIES:
         return matmul(left.T, right)
-    return matmul(workarounds.repeatable_transpose(left), right)
+    return lax.platform_dependent(
+        left, right, cpu=_column_products_on_cpu, default=lambda a, b: matmul(a.T, b)
+    )
 
 
 def gram(factor: Array, repeatable: bool = True) -> Array:
@@ -52,10 +54,8 @@ def gram(factor: Array, repeatable: bool = True) -> Array:
 
 
 def gram_by_batch(factor: Array) -> Array:
-    """`gram` as one batch of products, which together are a quarter of the factor at most."""
-    rows, width = factor.shape
-    size = max(_PANEL, 4 * width)
-    return _products(jnp.pad(factor, ((0, -rows % size), (0, 0))).reshape(-1, size, width)).sum(0)
+    """`gram` as one batch of products."""
+    return _products(_batch(factor, factor.shape[1])).sum(0)
 
 
 def summed(terms: Array) -> Array:
@@ -105,6 +105,13 @@ def _gram_derivative(args: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return _repeatable_gram(*args), half + half.T
 
 
+def _column_products_on_cpu(left: Array, right: Array) -> Array:
+    # By panels, since a product with a stored transpose has running sums of thousands of rows.
+    rank = left.shape[1]
+    columns = workarounds.repeatable_transpose(_batch(left, rank))
+    return workarounds.repeatable_sum(matmul(columns, _batch(right, rank)))
+
+
 def _gram_on_cpu(product: Callable[[Array], Array], factor: Array) -> Array:
     if _is_short(factor):
         return product(factor)
@@ -119,6 +126,13 @@ def _gram_on_cpu(product: Callable[[Array], Array], factor: Array) -> Array:
 
 def _products(panels: Array) -> Array:
     return jnp.einsum("pir,pis->prs", panels, panels, precision=EXACT)
+
+
+def _batch(matrix: Array, rank: int) -> jax.Array:
+    """The rows in panels, whose products with `rank` columns take a quarter of the room at most."""
+    rows, width = matrix.shape
+    size = max(_PANEL, 4 * rank)
+    return jnp.pad(matrix, ((0, -rows % size), (0, 0))).reshape(-1, size, width)
 
 
 def _is_short(matrix: Array) -> bool:

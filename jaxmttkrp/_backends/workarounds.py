@@ -76,11 +76,9 @@ def repeatable_sum(terms: Array) -> Array:
 repeatable_sum.defjvp(lambda args, tangents: (repeatable_sum(*args), tangents[0].sum(axis=0)))
 
 
-def repeatable_transpose(matrix: Array) -> Array:
+def repeatable_transpose(matrices: Array) -> Array:
     """A stored transpose. On JAX 0.10.2 a product that absorbs one is cut by threads too."""
-    return lax.platform_dependent(
-        matrix, cpu=lambda m: lax.optimization_barrier(m.T), default=lambda m: m.T
-    )
+    return lax.optimization_barrier(matrices.mT)
 
 
 def _disguised_sum(terms: Array, axis: int) -> Array:

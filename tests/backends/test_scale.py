@@ -86,6 +86,19 @@ def test_a_heavy_slice_does_not_make_a_long_output_be_copied():
     assert compiled.memory_analysis().temp_size_in_bytes < x.shape[0] * rank * 4 / 4
 
 
+@pytest.mark.parametrize(
+    ("rows", "widths"), [(5003, (4, 4)), (60_000, (8, 3)), (1_000_003, (4, 1)), (20_000, (70, 9))]
+)
+def test_products_over_many_equal_rows_do_not_drift(rows, widths):
+    rng = np.random.default_rng(0)
+    left, right = (np.tile(rng.random(width, np.float32), (rows, 1)) for width in widths)
+    exact = np.float64(left).T
+    np.testing.assert_allclose(jax.jit(sums.column_products)(left, right), exact @ right, rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(sums.gram)(left), exact @ left, rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(sums.column_sums)(left), exact.sum(axis=1), rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(sums.summed)(left), exact.sum(axis=1), rtol=1e-5)
+
+
 @pytest.mark.parametrize("rows", [5, 1_000_003])
 def test_the_total_of_a_matrix_does_not_drift_and_has_a_gradient(rows):
     matrix = np.full((rows, 4), 0.1, np.float32)
