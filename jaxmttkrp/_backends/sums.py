@@ -1,8 +1,8 @@
 """Dense products and long sums that keep their precision, for JAX and NumPy arrays.
 
 On a CPU, XLA adds along a long axis with one running sum in some shapes, and in float32 that drifts
-by 1e-3 over 200,000 equal terms. So sums there run over short panels, whose results are added in
-pairs. On a GPU its sums are trees already, and each step of a loop would be a launch.
+by 1e-3 over 200,000 equal terms. So sums there run over short panels, whose results are then
+added. On a GPU its sums are trees already, and each step of a loop would be a launch.
 
 They also round alike on any number of threads, which XLA's own long sums do not.
 """
@@ -128,13 +128,6 @@ def _products(panels: Array) -> Array:
     return jnp.einsum("pir,pis->prs", panels, panels, precision=EXACT)
 
 
-def _batch(matrix: Array, rank: int) -> jax.Array:
-    """The rows in panels, whose products with `rank` columns take a quarter of the room at most."""
-    rows, width = matrix.shape
-    size = max(_PANEL, 4 * rank)
-    return jnp.pad(matrix, ((0, -rows % size), (0, 0))).reshape(-1, size, width)
-
-
 def _is_short(matrix: Array) -> bool:
     rows, width = matrix.shape
     return matrix.dtype == np.float64 or rows <= (_FEW_ROWS if width >= _WIDE else _PANEL)
@@ -142,6 +135,15 @@ def _is_short(matrix: Array) -> bool:
 
 def _panels(matrix: Array) -> Array:
     """The rows in equal panels, of a size that needs no padded copy if there is one."""
+    divisors = (size for size in range(_PANEL // 4, _PANEL) if len(matrix) % size == 0)
+    return _cut(matrix, next(divisors, _PANEL))
+
+
+def _batch(matrix: Array, rank: int) -> jax.Array:
+    """The rows in panels, whose products with `rank` columns take a quarter of the room at most."""
+    return _cut(matrix, max(_PANEL, 4 * rank))
+
+
+def _cut(matrix: Array, size: int) -> jax.Array:
     rows, width = matrix.shape
-    size = next((size for size in range(_PANEL // 4, _PANEL) if rows % size == 0), _PANEL)
     return jnp.pad(matrix, ((0, -rows % size), (0, 0))).reshape(-1, size, width)
