@@ -1,3 +1,4 @@
+from ._building.build import build_schedule as build_schedule
 from ._distributed.file_parts import load_part as load_part
 from ._interop import as_model as as_model
 from ._interop import as_tensor as as_tensor
@@ -17,7 +18,6 @@ from ._models import plot_convergence as plot_convergence
 from ._models import plot_factors as plot_factors
 from ._models import predict as predict
 from ._models import top_components as top_components
-from ._ops.arguments import build_schedule as build_schedule
 from ._ops.public import mttkrp as mttkrp
 from ._ops.public import squared_error as squared_error
 from ._ops.stats import stats as stats

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 import jaxmttkrp as jm
-from jaxmttkrp._backends.building import Builder
 from jaxmttkrp._backends.xla.costs import CPU
-from jaxmttkrp._distributed.placement import Placement
-from jaxmttkrp._distributed.shards import local_shards
+from jaxmttkrp._building.builder import Builder
 from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._schedule.placement import Placement
+from jaxmttkrp._tensor.entries import Entries
 
 
 def random_tensor(shape, nnz, seed=0, skew=2.0):
@@ -66,7 +66,7 @@ def build(x, backend="xla", profile=CPU, *, format="hb-csf", variable=False, mer
     chosen = Format.checked(format, **({"fiber_threshold": 128, "block_size": 512} | limits))
     profile = dataclasses.replace(profile, merges=profile.merges and backend in ("xla", "llvm"))
     builder = Builder(chosen, backend, dtype, profile, placement)
-    return builder.schedule(local_shards(x, placement), variable, merge)
+    return builder.schedule([Entries.of(jm.as_tensor(x))], variable, merge)
 
 
 def profile(**changes):

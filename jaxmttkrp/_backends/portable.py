@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmttkrp._backends.formula import EntryFunction
-from jaxmttkrp._backends.gathers import Chunk, add_rows, fold_chunks, row_bytes, row_product, sample
-from jaxmttkrp._backends.opaque import varying_like
-from jaxmttkrp._backends.sums import EXACT, column_sums, pairwise_sum
-from jaxmttkrp._schedule.layout import Core, Dense, Factors, Keys, Part, Pass
-from jaxmttkrp._util.arrays import is_padding
+from jaxmttkrp._dense.gathers import Chunk, add_rows, fold_chunks, row_bytes, row_product, sample
+from jaxmttkrp._dense.sums import EXACT, column_sums, pairwise_sum
+from jaxmttkrp._plumbing.formula import EntryFunction
+from jaxmttkrp._plumbing.opaque import varying_like
+from jaxmttkrp._schedule.layout import Core, Dense, Keys, Part, Pass
+from jaxmttkrp._util.arrays import Factors, is_padding
 
 
 def mttkrp(core: Core, factors: Factors, mode: int, function: EntryFunction | None = None) -> Array:

@@ -9,17 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmttkrp._backends import algebra, portable
-from jaxmttkrp._backends.formula import EntryFunction
-from jaxmttkrp._backends.hals import hals
-from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._backends import portable
+from jaxmttkrp._dense import algebra
+from jaxmttkrp._dense.hals import hals
 from jaxmttkrp._formats.csf import Csf, build_csf, fiber_counts, mode_order
 from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._plumbing.formula import EntryFunction
 from jaxmttkrp._schedule.costs import Costs
-from jaxmttkrp._schedule.layout import Core, Dense, Factors, Pass
+from jaxmttkrp._schedule.layout import Core, Dense, Pass
 from jaxmttkrp._schedule.merging import pack_dense
+from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries, digest
-from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.arrays import Array, Factors
 
 
 class Work(NamedTuple):

@@ -121,7 +121,7 @@ def _check(backend: str, device: Any, dtype: str) -> Record:
     """Print and return a probe's outcome. It is `ok` unless it counts as a failure."""
     import numpy as np
 
-    from jaxmttkrp._backends.choice import probe, reason
+    from jaxmttkrp._building.choice import probe, reason
 
     record: Record = {"backend": backend, "device": device.device_kind, "dtype": dtype}
     try:

@@ -75,7 +75,7 @@ def _timed(x: Any, factors: Any, expected: Sequence[np.ndarray], **options: Any)
 
 def _attempt(run: Callable[[], dict[str, Any]], **labels: str) -> dict[str, Any]:
     """Print and return an outcome. One case that fails must not cost the report all others."""
-    from jaxmttkrp._backends.choice import reason
+    from jaxmttkrp._building.choice import reason
 
     try:
         record = run()

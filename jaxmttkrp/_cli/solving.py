@@ -143,7 +143,7 @@ def start_names(args: argparse.Namespace) -> list[str]:
 
 def prepare(args: argparse.Namespace, x: SparseTensor, mesh: "Mesh | None" = None) -> Problem:
     """Schedule the tensor, and turn the options into the solver's."""
-    from jaxmttkrp._ops.arguments import build_schedule
+    from jaxmttkrp._building.build import build_schedule
 
     listing = METHODS[args.method]
     taken = inspect.signature(listing.solver()).parameters

@@ -1,29 +1,29 @@
 """Cutting a tensor, or the parts of it that several processes hold, into one shard per device."""
 
 import bisect
-import warnings
 from typing import Any
 
 import numpy as np
 
-from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._distributed.placement import MeshPlacement
 from jaxmttkrp._distributed.processes import Processes
 from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._tensor.sparse import coalesce
+from jaxmttkrp._util.errors import warn
 from jaxmttkrp._util.sorting import lex_sort, pointers
 
 # The sample sort gives a process at most one part in this many more than its share.
 _OVERSAMPLING = 16
 
 
-def local_shards(x: Any, placement: Placement) -> list[Entries]:
+def local_shards(x: Any, placement: MeshPlacement) -> list[Entries]:
     """The shards of this process's devices, from the tensor or this process's part of it.
 
     They are consecutive ranges of the sorted nonzeros, all of one length but the last, so a heavy
     slice spreads over as many devices as it needs.
     """
-    count = 1 if placement.mesh is None else len(placement.devices)
+    count = len(placement.devices)
     if placement.processes.count == 1:
         own = Entries.of(as_tensor(x))
         size = _shard_size(len(own.values), count)
@@ -54,10 +54,9 @@ def _sorted_range(x: Any, devices: int, processes: Processes) -> tuple[Entries, 
 
     starts = pointers(np.array(processes.share(len(records))))
     if (repeats := given.sum() - starts[-1]) and processes.index == 0:
-        warnings.warn(
+        warn(
             f"{repeats:,} of the parts' {given.sum():,} nonzeros repeat a coordinate of another "
-            "part, and are summed with it; each process should hold only its own nonzeros",
-            stacklevel=4,
+            "part, and are summed with it; each process should hold only its own nonzeros"
         )
     size = _shard_size(int(starts[-1]), int(firsts[-1]))
     cuts = np.clip(firsts * size - starts[processes.index], 0, len(records))

@@ -95,7 +95,7 @@ def _usable_entries(m: "LabelledModel", found: Found, mode: int | None) -> tuple
 
 def _new_rows(m: "LabelledModel", x: SparseTensor, mode: int, examples: np.ndarray) -> np.ndarray:
     """The rows that fit `x`, whose first slices in `mode` are empty ones for the `examples`."""
-    from jaxmttkrp._ops.arguments import build_schedule
+    from jaxmttkrp._building.build import build_schedule
 
     weights, factors = m.model
     old = factors[mode]

@@ -6,66 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
-from jaxmttkrp._backends import backend_named, backend_names
-from jaxmttkrp._backends.building import Builder
-from jaxmttkrp._backends.choice import resolve_backend
-from jaxmttkrp._distributed.placement import Placement, whole
-from jaxmttkrp._distributed.shards import local_shards
-from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._building.build import build_schedule
 from jaxmttkrp._interop import as_model, to_host, to_host_or_jax
+from jaxmttkrp._plumbing.opaque import whole
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor.model import CPModel
-from jaxmttkrp._util.checks import checked_choice
-
-
-def build_schedule(
-    x: Any,
-    format: str = "hb-csf",
-    backend: str = "auto",
-    *,
-    variable_values: bool = False,
-    fiber_threshold: int | None = 128,
-    block_size: int | None = 512,
-    merge_modes: bool = True,
-    mesh: Mesh | None = None,
-) -> Schedule:
-    """Lay a tensor out for MTTKRP in every mode. Do it once, outside `jit`.
-
-    Args:
-        x: a `SparseTensor`, another library's sparse tensor, or a dense array.
-        format: `"coo"`, `"csf"`, `"b-csf"` or `"hb-csf"`.
-        backend: `"auto"`, `"llvm"`, `"xla"`, `"pallas"`, `"pallas-interpret"` or `"numpy"`.
-        variable_values: whether to keep what `Schedule.with_values` needs.
-        fiber_threshold: the most nonzeros in a fiber segment; `None` for no fiber splitting.
-        block_size: the most nonzeros in a block; `None` for no slice splitting.
-        merge_modes: whether HB-CSF may merge modes where that makes a sweep cheaper.
-        mesh: devices to spread the nonzeros over. If they belong to several processes, each
-            makes this call with only its own nonzeros as `x`, or with `None` if it has none.
-    """
-    chosen = Format.checked(format, fiber_threshold, block_size)
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-    checked_choice("backend", backend, backend_names())
-    placement = Placement(mesh, on_host=backend != "auto" and backend_named(backend).on_host)
-    if mesh is not None and placement.on_host:
-        raise ValueError(f"the {backend} back end runs on the host, so it cannot take a mesh")
-    # A tensor that a jitted function closes over is scheduled while that function is traced.
-    with jax.ensure_compile_time_eval(), placement.processes.together():
-        device = placement.first_device
-        dtype = np.dtype(float if placement.on_host else jax.dtypes.canonicalize_dtype(float))
-        backend = resolve_backend(backend, device, dtype)
-        costs = backend_named(backend).costs("cpu" if device is None else device.platform)
-        if variable_values and placement.processes.count > 1:
-            raise ValueError("variable_values needs the whole tensor in one process")
-        settings = {"back end": backend, "precision": dtype.name, "merge_modes": bool(merge_modes)}
-        placement.processes.require_same(settings | {"format": repr(chosen)})
-        shards = local_shards(x, placement)
-        builder = Builder(chosen, backend, dtype, costs, placement)
-        named = filter(None, placement.processes.share(getattr(x, "mode_names", None)))
-        names = next(map(tuple, named), None)
-        return builder.schedule(shards, bool(variable_values), bool(merge_modes), names)
 
 
 def as_schedule(x: Any) -> Schedule:

@@ -13,15 +13,15 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxmttkrp._backends import backend_named, portable
-from jaxmttkrp._backends.algebra import Overshoot, Solution
-from jaxmttkrp._backends.formula import EntryFunction, Formula
-from jaxmttkrp._backends.gathers import sample
-from jaxmttkrp._backends.opaque import opaque
 from jaxmttkrp._backends.protocol import Backend, Work
+from jaxmttkrp._dense.algebra import Overshoot, Solution
+from jaxmttkrp._dense.gathers import sample
 from jaxmttkrp._ops import rules
-from jaxmttkrp._schedule.layout import Core, Factors, Schedule
+from jaxmttkrp._plumbing.formula import EntryFunction, Formula
+from jaxmttkrp._plumbing.opaque import opaque
+from jaxmttkrp._schedule.layout import Core, Schedule
 from jaxmttkrp._tensor.sampling import sample_on_host
-from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.arrays import Array, Factors
 from jaxmttkrp._util.libraries import is_tracer
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxmttkrp._backends.sums import column_sums, gram
+from jaxmttkrp._dense.sums import column_sums, gram
 from jaxmttkrp._interop import like
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule, checked_factors, checked_model

@@ -21,8 +21,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxmttkrp._backends import backend_named
-from jaxmttkrp._backends.gathers import sample, take
-from jaxmttkrp._backends.opaque import (
+from jaxmttkrp._dense.gathers import sample, take
+from jaxmttkrp._plumbing.opaque import (
     alike,
     lower_locally,
     one_by_one,

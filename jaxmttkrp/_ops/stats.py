@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxmttkrp._backends.choice import laid_out_for_a_gpu
+from jaxmttkrp._building.build import build_schedule
+from jaxmttkrp._building.choice import laid_out_for_a_gpu
 from jaxmttkrp._formats.counts import format_costs
 from jaxmttkrp._formats.csf import Csf, build_csf, fiber_counts, mode_order
 from jaxmttkrp._formats.hybrid import COO, CSF, CSL, Format, partition
 from jaxmttkrp._formats.imbalance import WARPS, imbalance
 from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._ops import ops
-from jaxmttkrp._ops.arguments import build_schedule
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor.entries import Entries
 

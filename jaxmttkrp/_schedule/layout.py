@@ -10,20 +10,16 @@ rows and positions are signed (-1 means none).
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any, ClassVar, Protocol
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmttkrp._distributed.placement import whole
+from jaxmttkrp._plumbing.opaque import whole
 from jaxmttkrp._schedule.costs import Costs
 from jaxmttkrp._tensor.sparse import as_value_vector
 from jaxmttkrp._util.arrays import Array, ArrayT
-
-# A matrix per mode. That of the mode which an MTTKRP makes may be `None`.
-Factors = Sequence[Any]
 
 
 def static() -> Any:

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._schedule.costs import Costs
 from jaxmttkrp._schedule.layout import Dense
 from jaxmttkrp._schedule.packing import slot_fields
+from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries, count_distinct
 from jaxmttkrp._util.arrays import filler
 from jaxmttkrp._util.sorting import is_sorted, lex_sort, run_pointers

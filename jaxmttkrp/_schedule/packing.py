@@ -5,10 +5,12 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._schedule.layout import Pass
+from jaxmttkrp._schedule.placement import Placement
+from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.sorting import cut_runs, pointers
 
 # The most terms that one running sum takes before its slice is summed in pieces.
@@ -28,6 +30,13 @@ def narrow(indices: np.ndarray, length: int) -> np.ndarray:
 def slot_fields(held: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
     """A part's `values` and `positions`, from what its slots hold: floats, or else positions."""
     return (held, None) if held.dtype.kind == "f" else (None, held)
+
+
+def repeated(items: Array, counts: Array, total: int) -> Array:
+    """Each item `counts` times. Under JAX the last also fills the padding, up to `total`."""
+    if isinstance(items, np.ndarray):
+        return np.repeat(items, counts, axis=0)
+    return jax.numpy.repeat(items, counts.astype(np.int32), 0, total_repeat_length=total)
 
 
 def with_rows(parts: Sequence[Any], slice_rows: np.ndarray, length: int) -> Pass:

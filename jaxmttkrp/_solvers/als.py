@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxmttkrp._backends import sums
-from jaxmttkrp._backends.algebra import HEADROOM, Overshoot, Solution
+from jaxmttkrp._dense import sums
+from jaxmttkrp._dense.algebra import HEADROOM, Overshoot, Solution
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule

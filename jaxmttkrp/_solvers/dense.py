@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmttkrp._backends.algebra import ratio
-from jaxmttkrp._backends.opaque import alike, varying_like
-from jaxmttkrp._backends.sums import column_sums, matmul
+from jaxmttkrp._dense.algebra import ratio
+from jaxmttkrp._dense.sums import column_sums, matmul
+from jaxmttkrp._plumbing.opaque import alike, varying_like
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._distributed.processes import Processes
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import checked_model
@@ -100,7 +100,7 @@ def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> 
         start = checked_choice("init", shared.init, [name for name, _ in method.starts])
 
     traced = _is_traced((s, shared.key, shared.init, options))
-    processes = Placement(None if traced else s.mesh).processes
+    processes = Processes(() if traced or s.mesh is None else s.mesh.devices.flat)
     with processes.together():
         _check_memory(method, s, rank, start)
         source = starts.key_words(shared.key) if start else _checked_start(s, shared.init, rank)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmttkrp._backends.sums import column_sums, matmul, summed
+from jaxmttkrp._dense.sums import column_sums, matmul, summed
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense, driver
 from jaxmttkrp._util.arrays import Array

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmttkrp._backends.opaque import alike, varying_like
-from jaxmttkrp._backends.sums import gram
+from jaxmttkrp._dense.sums import gram
 from jaxmttkrp._ops import ops
+from jaxmttkrp._plumbing.opaque import alike, varying_like
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense
 from jaxmttkrp._solvers.state import Method, SharedOptions, State

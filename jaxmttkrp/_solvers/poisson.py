@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxmttkrp._backends import algebra
+from jaxmttkrp._dense import algebra
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule

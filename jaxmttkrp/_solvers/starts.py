@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmttkrp._backends import algebra, sums
+from jaxmttkrp._dense import algebra, sums
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense

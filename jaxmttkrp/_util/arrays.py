@@ -1,6 +1,7 @@
 """The type of arrays that code for both NumPy and JAX takes, and their padding."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -14,6 +15,9 @@ else:
 
 # For a function whose result is of the same library as its argument.
 ArrayT = TypeVar("ArrayT", bound=Array)
+
+# A matrix per mode. That of the mode which an MTTKRP makes may be `None`.
+Factors = Sequence[Any]
 
 _ALIGNMENT = 64
 

@@ -1,6 +1,16 @@
-"""The errors that a caller may want to tell from a plain `ValueError` or `TypeError`."""
+"""Warnings, and the errors that a caller may want to tell from a plain `ValueError`."""
 
+import inspect
+import warnings
 from typing import Any
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the nearest line outside this package, however deep in it the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxmttkrp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 class TooLargeError(ValueError, MemoryError):

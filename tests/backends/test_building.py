@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from jaxmttkrp._backends.blocks import Blocks
+from jaxmttkrp._backends.host.blocks import Blocks
 from jaxmttkrp._backends.llvm.layout import SPARE, Fibers, Loose
 from jaxmttkrp._backends.pallas.lanes import Lanes
 from jaxmttkrp._backends.xla.costs import ACCELERATOR, CPU

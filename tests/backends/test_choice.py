@@ -9,8 +9,8 @@ import pytest
 
 import jaxmttkrp as jm
 from jaxmttkrp._backends import BACKENDS
-from jaxmttkrp._backends import choice as _backends
 from jaxmttkrp._backends.pallas import kernel as pallas
+from jaxmttkrp._building import choice as _backends
 
 pytestmark = pytest.mark.filterwarnings("error")
 X = jm.SparseTensor([[0, 0], [0, 1]], [1, 2])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from jaxmttkrp._backends import sums
+from jaxmttkrp._dense import sums
 from jaxmttkrp._schedule.layout import Dense
 from tests.support import build, parts_of, profile, random_tensor
 

@@ -1,6 +1,6 @@
 """The workarounds for XLA on a CPU."""
 
-from jaxmttkrp._backends import workarounds
+from jaxmttkrp._plumbing import workarounds
 
 
 def test_a_sweep_asks_for_wide_vectors_only_where_it_may(monkeypatch):

@@ -6,7 +6,7 @@ import re
 import jax
 import pytest
 
-from jaxmttkrp._backends import choice as _backends
+from jaxmttkrp._building import choice as _backends
 from jaxmttkrp._cli import main, report
 from jaxmttkrp._solvers import METHODS
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxmttkrp as jm
 from jaxmttkrp._distributed import processes as _processes
-from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._distributed.placement import MeshPlacement
 from jaxmttkrp._distributed.shards import local_shards
 from tests.distributed.support import heavy_slice_tensor
 
@@ -30,7 +30,7 @@ def cases(me, mesh):
     def shards(part):
         return [
             [np.column_stack(shard.columns).tolist(), shard.values.tolist(), shard.shape]
-            for shard in local_shards(part, Placement(mesh))
+            for shard in local_shards(part, MeshPlacement(mesh))
         ]
 
     def loaded(path):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxmttkrp._backends import sums
+from jaxmttkrp._dense import sums
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._solvers import dense, driver, starts

@@ -16,22 +16,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmttkrp._backends import algebra, portable, workarounds
-from jaxmttkrp._backends.formula import EntryFunction, Formula
-from jaxmttkrp._backends.hals import hals
+from jaxmttkrp._backends import portable
 from jaxmttkrp._backends.llvm.costs import KernelCosts
 from jaxmttkrp._backends.llvm.layout import Memo, pack_tree, shared_leaf
-from jaxmttkrp._backends.opaque import opaque
 from jaxmttkrp._backends.protocol import Backend
-from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._dense import algebra
+from jaxmttkrp._dense.hals import hals
 from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._plumbing import workarounds
+from jaxmttkrp._plumbing.formula import EntryFunction, Formula
+from jaxmttkrp._plumbing.opaque import opaque
 from jaxmttkrp._schedule.costs import Costs
-from jaxmttkrp._schedule.layout import Core, Dense, Factors, Pass
+from jaxmttkrp._schedule.layout import Core, Dense, Pass
 from jaxmttkrp._schedule.merging import pack_dense
 from jaxmttkrp._schedule.packing import PIECE
+from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries
-from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.arrays import Array, Factors
 from jaxmttkrp._util.libraries import require
 
 COSTS = KernelCosts()

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.llvm import formulas
 from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.language import loop
 from jaxmttkrp._backends.llvm.rows import Row, column_tiles
 from jaxmttkrp._backends.llvm.threads import in_chunks
+from jaxmttkrp._plumbing.formula import Formula
 
 # Short enough for a running sum.
 ROWS_PER_TASK = 256

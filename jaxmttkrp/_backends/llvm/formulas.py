@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmttkrp._backends.formula import Constant, Formula, Step
 from jaxmttkrp._backends.llvm import elementary
 from jaxmttkrp._backends.llvm.language import Value, constant, intrinsic, once, select, type_of
+from jaxmttkrp._plumbing.formula import Constant, Formula, Step
 
 
 def _power(base: Value, y: int) -> Value:

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
-from jaxmttkrp._backends import algebra, portable
-from jaxmttkrp._backends.formula import Formula
-from jaxmttkrp._backends.hals import hals as portable_hals
+from jaxmttkrp._backends import portable
 from jaxmttkrp._backends.llvm import (
     compiler,
     elementwise,
@@ -24,10 +22,13 @@ from jaxmttkrp._backends.llvm import (
 from jaxmttkrp._backends.llvm.bands import Bands
 from jaxmttkrp._backends.llvm.calls import Sized, call
 from jaxmttkrp._backends.llvm.layout import Memo
-from jaxmttkrp._backends.sums import column_sums
-from jaxmttkrp._schedule.layout import Core, Dense, Factors, Keys, Pass
+from jaxmttkrp._dense import algebra
+from jaxmttkrp._dense.hals import hals as portable_hals
+from jaxmttkrp._dense.sums import column_sums
+from jaxmttkrp._plumbing.formula import Formula
+from jaxmttkrp._schedule.layout import Core, Dense, Keys, Pass
 from jaxmttkrp._schedule.packing import PIECE
-from jaxmttkrp._util.arrays import is_padding
+from jaxmttkrp._util.arrays import Factors, is_padding
 
 # The rows of a factor that is larger than this are prefetched.
 _NEAR_BYTES = 1 << 20

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.llvm import formulas
 from jaxmttkrp._backends.llvm.buffers import CACHE_LINE, Buffer
 from jaxmttkrp._backends.llvm.language import (
@@ -24,6 +23,7 @@ from jaxmttkrp._backends.llvm.language import (
 from jaxmttkrp._backends.llvm.rows import Columns, Row, column_tiles
 from jaxmttkrp._backends.llvm.targets import target
 from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
+from jaxmttkrp._plumbing.formula import Formula
 from jaxmttkrp._schedule.packing import PIECE
 
 _ROWS_PER_TASK = 192

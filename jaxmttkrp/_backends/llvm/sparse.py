@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.llvm import formulas
 from jaxmttkrp._backends.llvm.bands import Bands
 from jaxmttkrp._backends.llvm.buffers import Buffer
@@ -27,6 +26,7 @@ from jaxmttkrp._backends.llvm.layout import AHEAD, Fibers, Loose
 from jaxmttkrp._backends.llvm.rows import Columns, Row, all_columns, column_tiles, dots, product
 from jaxmttkrp._backends.llvm.targets import target
 from jaxmttkrp._backends.llvm.threads import in_chunks, in_parallel
+from jaxmttkrp._plumbing.formula import Formula
 from jaxmttkrp._schedule.layout import Pass
 
 Factors = Mapping[int, Buffer]

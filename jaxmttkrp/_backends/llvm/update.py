@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._backends.algebra import HEADROOM, damping
 from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.inverse import inverse_root
 from jaxmttkrp._backends.llvm.language import (
@@ -31,6 +30,7 @@ from jaxmttkrp._backends.llvm.language import (
 from jaxmttkrp._backends.llvm.matmul import add_outer, tile_shape, unrolled
 from jaxmttkrp._backends.llvm.rows import Columns, Row, column_tiles
 from jaxmttkrp._backends.llvm.threads import in_parallel
+from jaxmttkrp._dense.algebra import HEADROOM, damping
 
 # Above this rank a tile of rows would not fit on the stack.
 LARGEST_RANK = 1024

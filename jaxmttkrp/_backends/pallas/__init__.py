@@ -11,21 +11,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmttkrp._backends import algebra, portable, sums
-from jaxmttkrp._backends.formula import EntryFunction, Formula
-from jaxmttkrp._backends.opaque import opaque
+from jaxmttkrp._backends import portable
 from jaxmttkrp._backends.pallas import plans
 from jaxmttkrp._backends.pallas.formulas import fits_triton
 from jaxmttkrp._backends.pallas.lanes import LANES, Lanes, pack_lanes
 from jaxmttkrp._backends.pallas.traffic import Traffic
 from jaxmttkrp._backends.protocol import Backend, Work
-from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._dense import algebra, sums
 from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._plumbing.formula import EntryFunction, Formula
+from jaxmttkrp._plumbing.opaque import opaque
 from jaxmttkrp._schedule.costs import Costs
-from jaxmttkrp._schedule.layout import Core, Factors, Pass
+from jaxmttkrp._schedule.layout import Core, Pass
 from jaxmttkrp._schedule.packing import PIECE
-from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._schedule.placement import Placement
+from jaxmttkrp._util.arrays import Array, Factors
 
 # The largest ranks at which a program holds whole rows, and three square matrices, in registers.
 _WIDEST_ROW, _WIDEST_SQUARE = 1024, 64

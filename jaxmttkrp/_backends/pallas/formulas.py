@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmttkrp._backends.formula import Formula, Step
+from jaxmttkrp._plumbing.formula import Formula, Step
 
 # Elementwise, and known to lower in both precisions. A test compiles each one.
 PRIMITIVES = frozenset(

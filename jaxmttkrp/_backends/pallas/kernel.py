@@ -16,11 +16,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import pallas as pl
 
-from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.pallas import formulas
 from jaxmttkrp._backends.pallas.lanes import LANES, Lanes
 from jaxmttkrp._backends.pallas.launching import iota, launch, load, load_rows, shaped, store_rows
-from jaxmttkrp._schedule.layout import Factors, Pass
+from jaxmttkrp._plumbing.formula import Formula
+from jaxmttkrp._schedule.layout import Pass
+from jaxmttkrp._util.arrays import Factors
 
 _CACHE_LINE = 128
 _PIECES_SIDE_BY_SIDE = 32

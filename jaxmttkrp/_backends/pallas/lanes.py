@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmttkrp._backends.blocks import repeated
 from jaxmttkrp._backends.protocol import Work
 from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._schedule.layout import Pass, static
-from jaxmttkrp._schedule.packing import bundled, narrow, slot_fields
+from jaxmttkrp._schedule.packing import bundled, narrow, repeated, slot_fields
 from jaxmttkrp._util.arrays import Array, filler, is_padding
 from jaxmttkrp._util.sorting import cut_runs, pointers
 

@@ -4,19 +4,20 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from jaxmttkrp._backends import portable, workarounds
-from jaxmttkrp._backends.formula import EntryFunction
+from jaxmttkrp._backends import portable
 from jaxmttkrp._backends.protocol import Backend
 from jaxmttkrp._backends.xla import kernels
 from jaxmttkrp._backends.xla.costs import ACCELERATOR, CPU, Profile
 from jaxmttkrp._backends.xla.runs import Segments
 from jaxmttkrp._backends.xla.segments import segment_parts
-from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import Format
-from jaxmttkrp._schedule.layout import Core, Factors, Keys, Pass
+from jaxmttkrp._plumbing import workarounds
+from jaxmttkrp._plumbing.formula import EntryFunction
+from jaxmttkrp._schedule.layout import Core, Keys, Pass
 from jaxmttkrp._schedule.packing import with_rows, without_unused_parts
-from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._schedule.placement import Placement
+from jaxmttkrp._util.arrays import Array, Factors
 
 
 class Xla(Backend):

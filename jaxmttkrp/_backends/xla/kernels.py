@@ -7,7 +7,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmttkrp._backends.gathers import (
+from jaxmttkrp._backends.portable import add_pieces
+from jaxmttkrp._backends.xla.costs import Profile
+from jaxmttkrp._backends.xla.runs import Segments
+from jaxmttkrp._dense.gathers import (
     Chunk,
     add_rows,
     fold_chunks,
@@ -15,11 +18,9 @@ from jaxmttkrp._backends.gathers import (
     row_product,
     take_column,
 )
-from jaxmttkrp._backends.portable import add_pieces
-from jaxmttkrp._backends.workarounds import ballasted, in_whole_vectors
-from jaxmttkrp._backends.xla.costs import Profile
-from jaxmttkrp._backends.xla.runs import Segments
-from jaxmttkrp._schedule.layout import Factors, Pass
+from jaxmttkrp._plumbing.workarounds import ballasted, in_whole_vectors
+from jaxmttkrp._schedule.layout import Pass
+from jaxmttkrp._util.arrays import Factors
 
 
 def mttkrp(one: Pass, factors: Factors, shape: Sequence[int], mode: int, costs: Profile) -> Array:

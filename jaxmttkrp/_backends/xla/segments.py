@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxmttkrp._backends.xla.costs import WIDEST, Cut, Profile, best_cut, best_loose_cut, tally
 from jaxmttkrp._backends.xla.runs import Runs, Segments, Source
-from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._util.sorting import pointers, run_flags
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._backends import sums
+from jaxmttkrp._dense import sums
 from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._interop.missing import without_missing
 from jaxmttkrp._io.atomic import StrPath

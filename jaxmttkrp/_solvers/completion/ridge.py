@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxmttkrp._backends import algebra, sums
+from jaxmttkrp._dense import algebra, sums
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense, slices, starts, stopping

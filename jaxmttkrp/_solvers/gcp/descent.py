@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxmttkrp._backends import sums
+from jaxmttkrp._dense import sums
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense

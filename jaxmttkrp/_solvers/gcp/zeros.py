@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmttkrp._backends import algebra, sums
+from jaxmttkrp._dense import algebra, sums
 from jaxmttkrp._solvers import dense
 from jaxmttkrp._util.arrays import Array
 

@@ -12,13 +12,13 @@ from jax.sharding import Mesh
 
 import jaxmttkrp as jm
 from jaxmttkrp._backends import llvm
-from jaxmttkrp._backends.algebra import Overshoot, damping
-from jaxmttkrp._backends.formula import Formula
-from jaxmttkrp._backends.hals import hals
 from jaxmttkrp._backends.llvm import bands, compiler, formulas, kernels, sorting, survey
 from jaxmttkrp._backends.llvm.layout import shared_leaf
+from jaxmttkrp._dense.algebra import Overshoot, damping
+from jaxmttkrp._dense.hals import hals
 from jaxmttkrp._formats.csf import build_csf
 from jaxmttkrp._ops import ops
+from jaxmttkrp._plumbing.formula import Formula
 from jaxmttkrp._tensor.entries import Entries, digest
 from tests.backends.layouts import with_lone_corners
 from tests.backends.llvm.support import LAYOUTS, UNIT, costs_for, laid_out, normal_equations

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmttkrp._backends import algebra, sums
 from jaxmttkrp._backends.pallas import INTERPRETED
+from jaxmttkrp._dense import algebra, sums
 from tests.support import assert_close
 
 RANK = 12

@@ -11,9 +11,9 @@ import pytest
 from jax import lax
 
 import jaxmttkrp as jm
-from jaxmttkrp._backends.formula import Formula
 from jaxmttkrp._backends.pallas import COMPILED, INTERPRETED, dense, formulas, kernel, launching
 from jaxmttkrp._ops import ops
+from jaxmttkrp._plumbing.formula import Formula
 from jaxmttkrp._util.arrays import filler
 from tests.backends.pallas.compile_for_cuda import gpu_schedule, naming_a_gpu
 from tests.support import (

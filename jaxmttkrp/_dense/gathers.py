@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmttkrp._backends.opaque import varying_like
-from jaxmttkrp._backends.sums import row_sums
-from jaxmttkrp._schedule.layout import Factors
+from jaxmttkrp._dense.sums import row_sums
+from jaxmttkrp._plumbing.opaque import varying_like
+from jaxmttkrp._util.arrays import Factors
 
 Carry = TypeVar("Carry")
 

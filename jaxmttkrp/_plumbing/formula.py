@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, Primitive
 
-from jaxmttkrp._backends.opaque import alike
+from jaxmttkrp._plumbing.opaque import alike
 from jaxmttkrp._util.arrays import Array
 
 # An elementwise function of the stored values, and of the model's values at their coordinates.

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmttkrp._schedule.layout import Factors
+from jaxmttkrp._util.arrays import Factors
 
 # LLVM unrolls a loop into scalar code if that takes fewer instructions than about this.
 _UNROLLED = 400

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmttkrp._backends import workarounds
+from jaxmttkrp._plumbing import workarounds
 from jaxmttkrp._util.arrays import Array
 
 EXACT = lax.Precision.HIGHEST  # a GPU would otherwise multiply float32 matrices in TF32

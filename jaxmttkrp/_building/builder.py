@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxmttkrp._backends import backend_named
 from jaxmttkrp._backends.protocol import Backend
-from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._formats.csf import fiber_counts
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._schedule.costs import Costs
 from jaxmttkrp._schedule.layout import Core, Keys, Pass, Schedule, scaled_norm
 from jaxmttkrp._schedule.merging import merge_modes, plan_merge, separate
 from jaxmttkrp._schedule.packing import narrow
+from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.checks import check_norm
 from jaxmttkrp._util.threads import map_ahead, map_chunks

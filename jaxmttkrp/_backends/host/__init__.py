@@ -5,17 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmttkrp._backends.blocks import Blocks, pack_blocks
-from jaxmttkrp._backends.formula import EntryFunction
+from jaxmttkrp._backends.host.blocks import Blocks, pack_blocks
 from jaxmttkrp._backends.protocol import Backend
-from jaxmttkrp._distributed.placement import Placement
 from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._plumbing.formula import EntryFunction
 from jaxmttkrp._schedule.costs import Costs
-from jaxmttkrp._schedule.layout import Core, Factors, Pass
+from jaxmttkrp._schedule.layout import Core, Pass
 from jaxmttkrp._schedule.packing import with_rows
+from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.sampling import sample_on_host
-from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.arrays import Array, Factors
 from jaxmttkrp._util.sorting import run_pointers
 
 

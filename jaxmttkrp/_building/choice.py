@@ -2,7 +2,6 @@
 
 import functools
 import types
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,12 +9,12 @@ import jax
 import numpy as np
 
 from jaxmttkrp._backends import BACKENDS, backend_named
-from jaxmttkrp._backends.building import Builder
-from jaxmttkrp._distributed.placement import Placement
+from jaxmttkrp._building.builder import Builder
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries
-from jaxmttkrp._util.errors import DisagreementError
+from jaxmttkrp._util.errors import DisagreementError, warn
 
 
 def resolve_backend(name: str, device: Any, dtype: np.dtype) -> str:
@@ -85,7 +84,7 @@ def _first_that_works(device: Any, dtype: np.dtype) -> str:
             continue
         if failures:
             message = f"using the {name} back end, since {', and '.join(failures)}"
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warn(message, RuntimeWarning)
         return name
     raise RuntimeError(f"no back end runs on {device}: {'; '.join(failures)}")
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmttkrp._backends.sums import gram, matmul, total
+from jaxmttkrp._dense.sums import gram, matmul, total
 from jaxmttkrp._util.arrays import Array
 
 # Updates are held in units of ‖X‖ / 2^24. Those of a first sweep on a very sparse tensor are

@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxmttkrp._distributed.placement import whole
+from jaxmttkrp._util.arrays import Array
 
 Tree = TypeVar("Tree")
 
@@ -43,6 +43,13 @@ def opaque(
     shapes = tuple((result.shape, result.dtype) for result in results)
     params = {"fast": flat(fast), "plain": flat(plain), "shapes": shapes, "platform": platform}
     return jax.tree.unflatten(out_tree, opaque_p.bind(*alike(leaves), **params))
+
+
+def whole(array: Array) -> Array:
+    """An array that is not cut along any explicit axis of a mesh."""
+    if not isinstance(array, jax.Array) or not any((sharding := jax.typeof(array).sharding).spec):
+        return array
+    return jax.reshard(array, NamedSharding(sharding.mesh, PartitionSpec()))
 
 
 def alike(tree: Tree) -> Tree:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxmttkrp._backends.sums import matmul
+from jaxmttkrp._dense.sums import matmul
 from jaxmttkrp._util.arrays import Array
 
 

@@ -1,4 +1,4 @@
-"""B-CSF as it stands, for the back ends whose loops can have any length."""
+"""B-CSF as it stands, as the `numpy` back end reads it."""
 
 import dataclasses
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import Format, split
-from jaxmttkrp._schedule.packing import narrow, slot_fields
+from jaxmttkrp._schedule.packing import narrow, repeated, slot_fields
 from jaxmttkrp._util.arrays import Array
 
 
@@ -35,13 +35,6 @@ class Blocks:
         return {
             m: repeated(i, self.nonzero_count, len(leaves)) for m, i in heads.items()
         } | self.own
-
-
-def repeated(items: Array, counts: Array, total: int) -> Array:
-    """Each item `counts` times. Under JAX the last also fills the padding, up to `total`."""
-    if isinstance(items, np.ndarray):
-        return np.repeat(items, counts, axis=0)
-    return jax.numpy.repeat(items, counts.astype(np.int32), 0, total_repeat_length=total)
 
 
 def pack_blocks(csf: Csf, format: Format) -> Blocks:

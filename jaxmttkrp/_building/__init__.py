@@ -1,0 +1,1 @@
+"""From a tensor to a schedule: the choice of a back end, and the steps of a build."""

@@ -1,0 +1,83 @@
+"""`build_schedule`: a caller's tensor and options, on one device or on a mesh."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxmttkrp._backends import backend_named, backend_names
+from jaxmttkrp._building.builder import Builder
+from jaxmttkrp._building.choice import resolve_backend
+from jaxmttkrp._distributed.placement import MeshPlacement
+from jaxmttkrp._distributed.shards import local_shards
+from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._interop import as_tensor
+from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._schedule.placement import Placement
+from jaxmttkrp._tensor.entries import Entries
+from jaxmttkrp._util.checks import checked_choice
+
+
+def build_schedule(
+    x: Any,
+    format: str = "hb-csf",
+    backend: str = "auto",
+    *,
+    variable_values: bool = False,
+    fiber_threshold: int | None = 128,
+    block_size: int | None = 512,
+    merge_modes: bool = True,
+    mesh: Mesh | None = None,
+) -> Schedule:
+    """Lay a tensor out for MTTKRP in every mode. Do it once, outside `jit`.
+
+    Args:
+        x: a `SparseTensor`, another library's sparse tensor, or a dense array.
+        format: `"coo"`, `"csf"`, `"b-csf"` or `"hb-csf"`.
+        backend: `"auto"`, `"llvm"`, `"xla"`, `"pallas"`, `"pallas-interpret"` or `"numpy"`.
+        variable_values: whether to keep what `Schedule.with_values` needs.
+        fiber_threshold: the most nonzeros in a fiber segment; `None` for no fiber splitting.
+        block_size: the most nonzeros in a block; `None` for no slice splitting.
+        merge_modes: whether HB-CSF may merge modes where that makes a sweep cheaper.
+        mesh: devices to spread the nonzeros over. If they belong to several processes, each
+            makes this call with only its own nonzeros as `x`, or with `None` if it has none.
+    """
+    chosen = Format.checked(format, fiber_threshold, block_size)
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
+    checked_choice("backend", backend, backend_names())
+    on_host = backend != "auto" and backend_named(backend).on_host
+    if mesh is not None and on_host:
+        raise ValueError(f"the {backend} back end runs on the host, so it cannot take a mesh")
+    variable, merge = bool(variable_values), bool(merge_modes)
+    # A tensor that a jitted function closes over is scheduled while that function is traced.
+    with jax.ensure_compile_time_eval():
+        if mesh is not None:
+            return _on_mesh(x, chosen, backend, mesh, variable, merge)
+        builder = _builder(chosen, backend, Placement(on_host=on_host))
+        tensor = as_tensor(x)
+        return builder.schedule([Entries.of(tensor)], variable, merge, tensor.mode_names)
+
+
+def _builder(format: Format, backend: str, placement: Placement) -> Builder:
+    device = placement.first_device
+    dtype = np.dtype(float if placement.on_host else jax.dtypes.canonicalize_dtype(float))
+    backend = resolve_backend(backend, device, dtype)
+    costs = backend_named(backend).costs("cpu" if device is None else device.platform)
+    return Builder(format, backend, dtype, costs, placement)
+
+
+def _on_mesh(
+    x: Any, format: Format, backend: str, mesh: Mesh, variable: bool, merge: bool
+) -> Schedule:
+    placement = MeshPlacement(mesh)
+    with (processes := placement.processes).together():
+        builder = _builder(format, backend, placement)
+        if variable and processes.count > 1:
+            raise ValueError("variable_values needs the whole tensor in one process")
+        settings = {"back end": builder.backend, "precision": builder.dtype.name}
+        processes.require_same(settings | {"merge_modes": merge, "format": repr(format)})
+        shards = local_shards(x, placement)
+        named = filter(None, processes.share(getattr(x, "mode_names", None)))
+        return builder.schedule(shards, variable, merge, next(map(tuple, named), None))

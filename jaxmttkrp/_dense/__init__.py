@@ -1,0 +1,1 @@
+"""Dense algebra that keeps its precision, written once for `jax.numpy` and NumPy."""
