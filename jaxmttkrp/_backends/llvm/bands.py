@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import ShapeDtypeStruct
 
-from jaxmttkrp._backends.llvm.language import Value, Variable, loop, minimum, select, while_
+from jaxmttkrp._backends.llvm.buffers import Buffer
+from jaxmttkrp._backends.llvm.language import Value, Variable, loop, minimum, select, when, while_
 from jaxmttkrp._backends.llvm.layout import Loose
+from jaxmttkrp._backends.llvm.traversal import Block, Output, Run
 
 # The mean nonzeros of a block in one band that repay reading and writing its sum again.
 _SHORTEST_RUN = 16
@@ -43,13 +45,17 @@ class Bands(NamedTuple):
         number, cursors = (ShapeDtypeStruct(shape, np.uint32) for shape in ((), loose.rows.shape))
         return cls(np.uint32(count), number, cursors)
 
-    def each(self) -> Iterator[None]:
-        """A loop over the bands."""
+    def blocks(self, out: Output, loose: Loose, factor: Buffer) -> Iterator[Block]:
+        """A loop over the bands, and in each over the blocks, with their nonzeros in that band."""
         for number in loop(self.total[0]):
             self.number[0] = number
-            yield
+            for block in out.blocks(loose):
+                start, stop = self._run(loose, block.number, factor.shape[0])
+                is_begun = self.number[0] > 0
+                with when((start < stop) | ~is_begun):
+                    yield block._replace(loose=(start, stop), is_begun=is_begun)
 
-    def run(self, loose: Loose, block: Value, columns: Value) -> tuple[Value, Value]:
+    def _run(self, loose: Loose, block: Value, columns: Value) -> Run:
         """The range of a block's nonzeros in the present band of a matrix with so many columns."""
         number, (index,) = self.number[0], loose.indices.values()
         limit, end = columns * (number + 1) // self.total[0], loose.ptr[block + 1]

@@ -22,6 +22,7 @@ from jaxmttkrp._backends.llvm import (
 from jaxmttkrp._backends.llvm.bands import Bands
 from jaxmttkrp._backends.llvm.calls import Sized, call
 from jaxmttkrp._backends.llvm.layout import Memo
+from jaxmttkrp._backends.llvm.traversal import Output
 from jaxmttkrp._dense import algebra
 from jaxmttkrp._dense.hals import hals as portable_hals
 from jaxmttkrp._dense.sums import column_sums
@@ -51,8 +52,8 @@ def mttkrp(core: Core, factors: Factors, formula: Formula | None, mode: int) -> 
         factors = [None if m == mode else factor for m, factor in enumerate(factors)]
         if len(factors) == 2:
             bands = Bands.plan(first, other, compiler.host().cache_bytes)
-    results = [out, _like(out, len(one.piece_bundles)), None, bands]
-    return _visit(sparse.mttkrp, results, one, factors, mode, formula, None)[0]
+    results = [_output(out, one), None, bands]
+    return _visit(sparse.mttkrp, results, one, factors, mode, formula)[0].rows
 
 
 def mttkrp_with_memo(
@@ -60,10 +61,10 @@ def mttkrp_with_memo(
 ) -> tuple[Array, Memo]:
     """The MTTKRP, which reads its segments' sums from a memo, or else makes one."""
     one, other = core.passes[mode], factors[mode - 1]
-    sums, known = memo or (_like(other, len(one.parts[-1].numbers)), np.zeros((), other.dtype))
-    results = [_like(other, core.shape[mode]), _like(other, len(one.piece_bundles)), sums, None]
-    out, _, sums, _ = _visit(sparse.mttkrp, results, one, factors, mode, None, known)
-    return out, Memo(sums, jnp.ones_like(known))
+    memo = memo or Memo(_like(other, len(one.parts[-1].numbers)), jnp.zeros((), other.dtype))
+    results = [_output(_like(other, core.shape[mode]), one), memo, None]
+    out, memo, _ = _visit(sparse.mttkrp, results, one, factors, mode, None)
+    return out.rows, memo._replace(known=jnp.ones_like(memo.known))
 
 
 def entry_sum(core: Core, factors: Factors, formula: Formula) -> Array:
@@ -140,6 +141,10 @@ def _like(matrix: Any, rows: int) -> ShapeDtypeStruct:
     return ShapeDtypeStruct((rows, matrix.shape[1]), matrix.dtype)
 
 
+def _output(rows: ShapeDtypeStruct, one: Pass) -> Output:
+    return Output(rows, _like(rows, len(one.piece_bundles)))
+
+
 def _multiply_dense(
     matrix: Array, right: Array, factors: Factors, formula: Formula | None, mode: int
 ) -> Array:
@@ -199,4 +204,4 @@ def _visit(
     one, given = jax.tree.map(renumbered, (one, given), is_leaf=lambda node: isinstance(node, dict))
     sizes = {m: f.size * f.dtype.itemsize for m, f in sorted(given.items()) if m}
     far = tuple((m, 1 + (n > _CACHED_BYTES)) for m, n in sizes.items() if n > _NEAR_BYTES)
-    return call(kernel, results, [one, given, *more], far=far)
+    return call(kernel, results, [one, given, *more], prefetched=far)

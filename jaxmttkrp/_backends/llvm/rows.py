@@ -23,8 +23,9 @@ from jaxmttkrp._backends.llvm.targets import target
 class Columns(NamedTuple):
     """Some adjacent columns of a matrix, as the vectors that cover them.
 
-    A last vector that would stick out starts earlier instead. It then repeats a few columns, which
-    does no harm to anything but a sum across them.
+    A last vector that would stick out starts earlier instead, and so repeats a few columns of the
+    vector before. It never reaches into another tile, so a kernel may read a tile, change it and
+    write it back. Only a sum across the columns must leave the repeats out.
 
     Attributes:
         first: the column that `spans` count from.
@@ -49,7 +50,8 @@ def column_tiles(width: int, dtype: Any, most: int, joined: int = 1) -> Iterator
     for tile in loop(whole) if whole > 1 else range(whole):
         yield Columns(tile * (lanes * most), full)
     if rest:
-        spans, ragged = full[: rest // lanes], rest % lanes
+        lanes = min(lanes, 1 << rest.bit_length() - 1)
+        spans, ragged = tuple((i * lanes, lanes, 0) for i in range(rest // lanes)), rest % lanes
         last = 1 << (ragged - 1).bit_length()
         ending = ((rest - last, last, last - ragged),) if ragged else ()
         yield Columns(width - rest, spans + ending)

@@ -180,8 +180,6 @@ def _transform(factor: Buffer, scratch: Scratch, rhs: Buffer | None) -> None:
                 _multiply(tiles, stage, count, scratch, rank, ahead)
             for columns in column_tiles(rank, factor.dtype, 4):
                 kept, pulled = scratch.kept[columns], scratch.pulled[columns]
-                if len(columns.spans) == 1:  # its repeats are of the tile before, and are final
-                    kept, pulled = kept.without_repeats(columns), pulled.without_repeats(columns)
                 for i in loop(count):
                     row = tiles[last, i, columns]
                     if rhs is not None:

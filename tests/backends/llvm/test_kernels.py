@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from types import SimpleNamespace
 
 import jax
@@ -12,7 +13,7 @@ from jax.sharding import Mesh
 
 import jaxmttkrp as jm
 from jaxmttkrp._backends import llvm
-from jaxmttkrp._backends.llvm import bands, compiler, formulas, kernels, sorting, survey
+from jaxmttkrp._backends.llvm import bands, compiler, formulas, kernels, rows, sorting, survey
 from jaxmttkrp._backends.llvm.layout import shared_leaf
 from jaxmttkrp._dense.algebra import Overshoot, damping
 from jaxmttkrp._dense.hals import hals
@@ -65,7 +66,7 @@ def test_random_tensors_formats_and_splitting(seed):
     check_every_mode(x, s, int(rng.choice([1, 2, 9, 33])))
 
 
-@pytest.mark.parametrize(("rank", "shards"), [(50, 1), (300, 1), (50, 3)])
+@pytest.mark.parametrize(("rank", "shards"), [(50, 1), (259, 1), (50, 3)])
 def test_a_matrix_in_bands(rank, shards, monkeypatch):
     plans, plan = [], bands.Bands.plan
     monkeypatch.setattr(bands.Bands, "plan", lambda *a: plans.append(plan(*a)) or plans[-1])
@@ -81,6 +82,19 @@ def test_a_matrix_in_bands(rank, shards, monkeypatch):
     check_every_mode(x, s, rank)
     check_that_corners_spoil_only_themselves(x, s, rank)
     assert min(one.total for one in plans) > 1
+
+
+@pytest.mark.parametrize("vector_bytes", [16, 32, 64])
+def test_tiles_cover_every_column_and_share_none(vector_bytes, monkeypatch):
+    target = dataclasses.replace(compiler.host(), vector_bytes=vector_bytes)
+    monkeypatch.setattr(rows, "target", lambda: target)
+    monkeypatch.setattr(rows, "loop", range)
+    for width, most in itertools.product(range(1, 600), (1, 2, 4, 8, 16)):
+        tiles = [
+            {tile.first + start + lane for start, lanes, _ in tile.spans for lane in range(lanes)}
+            for tile in rows.column_tiles(width, np.float32, most)
+        ]
+        assert sorted(itertools.chain(*tiles)) == list(range(width))
 
 
 def swept(s, factors, xp=jnp):
