@@ -1,0 +1,187 @@
+"""What a draw can compute, each with an oracle in float64 that shares no code with the package.
+
+An operation has three methods:
+- `inputs(x, rank, rng)` gives a list of arrays. A batch stacks several such lists.
+- `run(s, inputs)` is traced, and gives a list of results.
+- `oracle(x, inputs)` gives, for each result, the right value and the size of the terms that it
+  sums. An entry may be off by a few roundings of that size.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxmttkrp._dense.algebra import Overshoot, damping
+from jaxmttkrp._ops import ops
+
+# Each is continuous in the model `m`, and has a slope of a few units at most.
+FORMULAS = {
+    "compiled": lambda xp, c: lambda x, m: xp.where(x > 0, x / xp.maximum(abs(m), c), c - m),
+    "values only": lambda xp, c: lambda x, m: xp.sqrt(abs(x)) - c,
+    "not compiled": lambda xp, c: lambda x, m: x * xp.arctan(c * m),
+}
+
+
+def _rows(x, factors, skip=None):
+    """The product of each nonzero's factor rows."""
+    return np.prod([f[x.coords[:, m]] for m, f in enumerate(factors) if m != skip], axis=0)
+
+
+def _mttkrp(x, factors, mode, values=None, sizes=None):
+    values, rows = x.values if values is None else values, _rows(x, factors, mode)
+    places, shape = (x.coords[:, mode], np.arange(x.nnz)), (x.shape[mode], x.nnz)
+    signed, absolute = (
+        scipy.sparse.csr_array((weights.astype(float), places), shape)
+        for weights in (values, abs(values) if sizes is None else sizes)
+    )
+    return signed @ rows, absolute @ abs(rows)
+
+
+def _factors(x, rank, rng):
+    """Factors of both signs, whose model is about 1."""
+    return [rng.uniform(-1.7, 1.7, (n, rank)) * rank ** (-0.5 / x.ndim) for n in x.shape]
+
+
+class Mttkrp:
+    """The MTTKRP in mode 0."""
+
+    inputs = staticmethod(_factors)
+
+    def run(self, s, factors):
+        return [ops.mttkrp(s, factors, 0)]
+
+    def oracle(self, x, factors):
+        return [_mttkrp(x, factors, 0)]
+
+
+class Sweep:
+    """The MTTKRP in every mode, with each mode's factor replaced after its turn, as in ALS."""
+
+    def inputs(self, x, rank, rng):
+        return _factors(x, rank, rng) + _factors(x, rank, rng)
+
+    def run(self, s, factors):
+        sweep = ops.Sweep(s)
+        return [sweep.mttkrp(now, mode) for mode, now in self._turns(factors)]
+
+    def oracle(self, x, factors):
+        return [_mttkrp(x, now, mode) for mode, now in self._turns(factors)]
+
+    def _turns(self, factors):
+        order = len(factors) // 2
+        return [(m, [*factors[order : order + m], *factors[m:order]]) for m in range(order)]
+
+
+class Gradient:
+    """The derivative in the last factor of mode 0's MTTKRP, which is the last mode's MTTKRP."""
+
+    inputs = staticmethod(_factors)
+
+    def run(self, s, factors):
+        _, pull_back = jax.vjp(lambda last: ops.mttkrp(s, [*factors[:-1], last], 0), factors[-1])
+        return list(pull_back(factors[0]))
+
+    def oracle(self, x, factors):
+        return [_mttkrp(x, factors, x.ndim - 1)]
+
+
+@dataclasses.dataclass
+class Entrywise:
+    """The MTTKRP in mode 0 with a formula in place of each value, and the formula's sum."""
+
+    formula: str
+
+    def inputs(self, x, rank, rng):
+        return [rng.uniform(0.5, 1, ()), *_factors(x, rank, rng)]
+
+    def run(self, s, inputs):
+        function, factors = FORMULAS[self.formula](jnp, inputs[0]), inputs[1:]
+        return [ops.reweighted_mttkrp(s, factors, 0, function), ops.entry_sum(s, factors, function)]
+
+    def oracle(self, x, inputs):
+        rows = _rows(x, factors := inputs[1:])
+        weights = FORMULAS[self.formula](np, inputs[0])(x.values.astype(float), rows.sum(axis=1))
+        sizes = abs(weights) + abs(x.values) + 1
+        # The errors of a sum's terms have both signs, and one lost term must show.
+        total = weights.sum(), 10 * np.linalg.norm(sizes)
+        return [_mttkrp(x, factors, 0, weights, sizes), total]
+
+
+def _normal_equations(rank, rng, rows, spread):
+    """A right-hand side, and a Gram matrix whose columns are alike by `spread`."""
+    factor = rng.normal(size=(8 * rank, rank)) + spread * rng.normal(size=(8 * rank, 1))
+    factor *= rng.uniform(0.7, 1.4, rank) / np.linalg.norm(factor, axis=0)
+    return rng.normal(size=(rows, rank)), factor.T @ factor
+
+
+@dataclasses.dataclass
+class LeastSquares:
+    """The dense half of an ALS update.
+
+    Few rows take two triangular products and many take one. Weights that are a poor guess at the
+    columns' norms take a second pass.
+    """
+
+    overshoot: bool
+    many_rows: bool
+
+    def inputs(self, x, rank, rng):
+        rows = min(rank * rank // 4, 5000) + 1100 if self.many_rows else rank // 2 + 3
+        rhs, normal = _normal_equations(rank, rng, rows, spread=0.1)
+        norms = np.linalg.norm(np.linalg.solve(normal, rhs.T), axis=1) / np.linalg.norm(x.values)
+        weights = norms * rng.uniform(0.8, 1.2, rank) * rng.choice([1, 0.1])
+        old = rng.normal(size=rhs.shape) / rows**0.5
+        return [rhs, normal, weights, *([old, rng.uniform(0.1, 0.3, ())] * self.overshoot)]
+
+    def run(self, s, inputs):
+        overshoot = Overshoot(*inputs[3:]) if self.overshoot else None
+        weights, columns, gram, inner = ops.least_squares(s, *inputs[:3], overshoot)
+        return [columns * weights[None, :], gram * jnp.outer(weights, weights), inner]
+
+    def oracle(self, x, inputs):
+        rhs, normal, weights = inputs[0] / np.linalg.norm(x.values), *inputs[1:3]
+        old, beta = (inputs[3] * weights, inputs[4]) if self.overshoot else (0, 0)
+        pull = np.diag(normal) * beta * damping(len(normal), jax.dtypes.canonicalize_dtype(float))
+        factor = np.linalg.solve(normal + np.diag(pull), (rhs + old * pull).T).T
+        factor += beta * (factor - old)
+        norms = np.linalg.norm(factor, axis=0)
+        return [
+            (factor, 3 * abs(factor).max()),
+            (factor.T @ factor, np.outer(norms, norms)),
+            (np.sum(factor * rhs), abs(factor * rhs).sum()),
+        ]
+
+
+class Hals:
+    """Two passes of a non-negative update."""
+
+    def inputs(self, x, rank, rng):
+        rhs, normal = _normal_equations(rank, rng, 333, spread=0.3)
+        return [rng.random(rhs.shape) / rank, rhs, normal]
+
+    def run(self, s, inputs):
+        return [ops.hals(s, *inputs, 2)]
+
+    def oracle(self, x, inputs):
+        factor, (_, rhs, normal) = inputs[0].copy(), inputs
+        for r in [*range(len(normal))] * 2:
+            step = (rhs[:, r] - factor @ normal[:, r]) / normal[r, r]
+            factor[:, r] = np.maximum(factor[:, r] + step, 0)
+        return [(factor, abs(factor).max() + abs(rhs).max())]
+
+
+class ColumnMap:
+    """A formula of a matrix and a row, and its column sums."""
+
+    def inputs(self, x, rank, rng):
+        return [rng.uniform(0.5, 1, ()), rng.normal(size=(601, rank)), rng.normal(size=rank)]
+
+    def run(self, s, inputs):
+        return list(ops.map_columns(s, FORMULAS["compiled"](jnp, inputs[0]), *inputs[1:]))
+
+    def oracle(self, x, inputs):
+        out = FORMULAS["compiled"](np, inputs[0])(*inputs[1:])
+        return [(out, abs(out) + 1), (out.sum(axis=0), abs(out).sum(axis=0))]
