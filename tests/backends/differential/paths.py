@@ -91,4 +91,4 @@ def with_costs(backend, dense):
     """Costs under which a small tensor is merged, and stored dense if asked, as a large one is."""
     cell = 1e-3 if dense and backend == "llvm" else math.inf
     costs = dataclasses.replace(COSTS, kernel=0, store=0, handover=0, cell=cell)
-    return mock.patch.object(backend_named(backend), "costs", lambda platform: costs)
+    return mock.patch.object(backend_named(backend), "costs", return_value=costs)
