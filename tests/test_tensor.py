@@ -1,12 +1,17 @@
 """`SparseTensor` sorts, sums and checks what it is given."""
 
 import collections
+import copy
+import pickle
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
-from jaxmttkrp import SparseTensor
+from jaxmttkrp import SparseTensor, build_schedule, mttkrp
+from jaxmttkrp._tensor import columns
+from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._tensor.sparse import as_value_vector
 
 
@@ -97,3 +102,112 @@ def test_masked_entries_are_refused_and_an_empty_mask_is_not():
 def test_values_may_be_a_column():
     assert SparseTensor([[0, 0], [1, 1]], [[1], [2]]).values.tolist() == [1, 2]
     assert jax.jit(as_value_vector)(np.ones((3, 1))).shape == (3,)
+
+
+@pytest.mark.parametrize(
+    ("values", "held"),
+    [
+        ([0, 255], "uint8"),
+        ([1, 256], "float32"),
+        ([1, -1], "float32"),
+        ([1, -0.0], "float32"),
+        ([1, 0.1], "float64"),
+        ([1, 2**24 + 1], "float64"),
+        ([1, 1e300], "float64"),
+    ],
+)
+def test_nonzeros_are_held_narrow_and_shown_as_they_were_given(values, held):
+    x = SparseTensor([[0, 0], [2**16 - 1, 2**16]], values)
+    entries = Entries.of(x)
+    assert [a.dtype for a in (*entries.columns, entries.values)] == ["uint16", "uint32", held]
+    assert x.values.tobytes() == np.array(values, np.float64).tobytes()
+    assert (x.coords.tolist(), x.coords.dtype) == ([[0, 0], [2**16 - 1, 2**16]], np.int32)
+    assert x.coords is x.coords
+    assert x.values is x.values
+
+
+def test_values_of_one_byte_are_unsigned_in_a_kernel_and_the_wide_arrays_are_not_made():
+    x = SparseTensor([[0, 0, 0], [1, 1, 1]], [200, 255])
+    product = mttkrp(build_schedule(x), [np.ones((2, 1))] * 3, 0)
+    assert product.tolist() == [[200], [255]]
+    assert (x._coords, x._values) == (None, None)
+
+
+def test_runs_of_duplicates_are_summed_whole_across_pieces(monkeypatch):
+    monkeypatch.setattr(columns, "CHUNK", 4)
+    counts = [1, 2, 9, 1, 3, 4, 1, 1, 5]
+    x = SparseTensor([[row, 0] for row in np.repeat(range(9), counts)], [100] * sum(counts))
+    assert x.coords[:, 0].tolist() == list(range(9))
+    assert x.values.tolist() == [100 * count for count in counts]
+
+
+def labelled():
+    return SparseTensor([[0, 1], [2, 0]], [1.5, 2], labels=[None, ["a", "b"]], mode_names="uv")
+
+
+def contents(x):
+    labels = [None if given is None else given.tolist() for given in x.labels]
+    return x.shape, x.coords.tolist(), x.values.tolist(), labels, x.mode_names, x.origin
+
+
+def test_sound_assignments_reach_the_kernels():
+    x, values = labelled(), np.float32([3, 4])
+    assert contents(x)
+    x.values, x.shape, x.coords = values, (70_000, 2), [[1, 0], [69_999, 1]]
+    x.labels, x.mode_names = [None, [7, 8]], ["i", "j"]
+    values[:] = 0
+    expected = (70_000, 2), [[1, 0], [69_999, 1]], [3, 4], [None, ["7", "8"]], ("i", "j")
+    assert (contents(x)[:5], x.values.dtype) == (expected, np.float32)
+    factors = [np.arange(70_000.0)[:, None], np.ones((2, 1))]
+    assert mttkrp(build_schedule(x, backend="numpy"), factors, 1).tolist() == [[3], [4 * 69_999]]
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [
+        ("shape", (2, 2), "index 2 is out of range"),
+        ("shape", (3, 2, 1), "3 modes"),
+        ("shape", (3, 5), "2 labels"),
+        ("shape", (2**31, 2), "too long"),
+        ("coords", [[0, 1], [3, 0]], "out of range"),
+        ("coords", [[-1, 1], [2, 0]], "negative"),
+        ("coords", [[2, 0], [0, 1]], "sorted and distinct"),
+        ("coords", [[0, 1], [0, 1]], "sorted and distinct"),
+        ("coords", [[0, 1]], "keep its 2 rows"),
+        ("values", [1], r"shape \(2,\)"),
+        ("values", [1, np.nan], "NaN"),
+        ("labels", [None, ["a"]], "1 labels"),
+        ("mode_names", ["a"], "1 mode names"),
+        ("origin", None, "origin"),
+    ],
+)
+def test_an_unsound_assignment_is_refused_and_changes_nothing(name, value, cause):
+    x = labelled()
+    with pytest.raises((ValueError, TypeError), match=cause):
+        setattr(x, name, value)
+    with pytest.raises(AttributeError):
+        delattr(x, name)
+    assert contents(x) == contents(labelled())
+
+
+@pytest.mark.parametrize(
+    "clone",
+    [
+        lambda x: x,
+        copy.copy,
+        copy.deepcopy,
+        lambda x: pickle.loads(pickle.dumps(x, 2)),
+        lambda x: pickle.loads(pickle.dumps(x, 5)),
+        lambda x: pickle.loads(
+            (Path(__file__).parent / "io/frozen/tensor-0.2.pickle").read_bytes()
+        ),
+    ],
+)
+def test_the_arrays_of_any_copy_stay_read_only(clone):
+    x = clone(labelled())
+    assert contents(x) == contents(labelled())
+    entries = Entries.of(x)
+    assert not any(array.flags.writeable for array in (*entries.columns, entries.values))
+    for array in (x.coords, x.values):
+        with pytest.raises(ValueError, match="WRITEABLE"):
+            array.flags.writeable = True

@@ -71,14 +71,13 @@ def load_input(args: argparse.Namespace) -> Loaded:
 
 def load_input_part(args: argparse.Namespace) -> Loaded:
     """This process's part of that tensor."""
-    from jaxmttkrp._distributed.file_parts import make_part, read_part  # imports JAX
+    from jaxmttkrp._distributed.file_parts import part_of, read_part  # imports JAX
 
     _table_options(args)
     if not args.tensor.startswith("example:"):
         return read_part(args.tensor, args.index_base, None, args.maps)
     x = load_input(args).tensor
-    own = slice(args.process_id, None, args.num_processes)
-    part = make_part(x.coords[own], x.values[own], x.shape, x.labels, x.mode_names)
+    part = part_of(x, slice(args.process_id, None, args.num_processes))
     return Loaded(part, part.shape, part.nnz)
 
 

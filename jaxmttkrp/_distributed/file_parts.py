@@ -12,6 +12,7 @@ from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._io.raw_entries import (
     Header,
     IndexBase,
+    Indices,
     RawEntries,
     check_count,
     resolve_base,
@@ -20,6 +21,7 @@ from jaxmttkrp._io.raw_entries import (
 from jaxmttkrp._io.tensor_files import Loaded, check_lengths, read_entries, shown_bases
 from jaxmttkrp._io.text.header import EmptyFileError
 from jaxmttkrp._io.text.maps import MapPaths, read_maps
+from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._tensor.sparse import SparseTensor
 
 PLACEHOLDER = "{}"
@@ -63,7 +65,7 @@ def read_part(
         bounds = np.min(lows, axis=0).tolist(), np.max(highs, axis=0).tolist()
         bases, lengths = resolve_base(header, *bounds, index_base=index_base, shape=shape)
         processes.require_same({"index base": bases})
-        coords = zero_based(entries, bases, lengths)
+        columns = zero_based(entries, bases, lengths)
 
         labels = list(header.labels or [None] * header.order)
         if maps is not None:
@@ -72,7 +74,9 @@ def read_part(
             labels = [old if new is None else new for old, new in zip(labels, mapped, strict=True)]
         lengths = tuple(np.max(processes.share(lengths), axis=0).tolist())
         check_lengths(lengths)
-        part = make_part(coords, entries.values, lengths, labels, header.mode_names)
+        part = SparseTensor._from_columns(
+            columns, entries.values, entries.value_type, lengths, labels, header.mode_names
+        )
         return Loaded(part, lengths, part.nnz, bases=shown_bases(header, bases))
 
 
@@ -92,21 +96,13 @@ def _own_file(pattern: str, processes: Processes) -> RawEntries:
     if not any(kinds):
         raise ValueError(f"{pattern}: the files hold no nonzeros")
     order, base = next(filter(None, kinds))
-    coords, values = np.empty((0, order), np.int32), np.empty(0, np.float32)
-    return RawEntries(Header(name, "frostt", order, base=base), coords, values, str)
+    columns, values = [Indices(np.empty(0, np.uint16))] * order, np.empty(0, np.float32)
+    return RawEntries(Header(name, "frostt", order, base=base), columns, values, values.dtype, str)
 
 
-def make_part(
-    coords: np.ndarray,
-    values: np.ndarray,
-    shape: tuple[int, ...],
-    labels: Sequence[np.ndarray | None],
-    mode_names: Sequence[str] | None,
-) -> SparseTensor:
-    """A `SparseTensor` that may have no nonzeros, as only a part may."""
-    if len(values):
-        return SparseTensor(coords, values, shape, labels=labels, mode_names=mode_names)
-    origin = np.zeros((1, len(shape)), np.int32)
-    part = make_part(origin, np.zeros(1, values.dtype), shape, labels, mode_names)
-    part.coords, part.values = part.coords[:0], part.values[:0]
-    return part
+def part_of(x: SparseTensor, nonzeros: slice) -> SparseTensor:
+    """A tensor of some of the nonzeros of `x`. It may have none, as only a part may."""
+    columns, values, shape = Entries.of(x, nonzeros)
+    return SparseTensor._from_columns(
+        columns, values.copy(), x._value_type, shape, x.labels, x.mode_names
+    )

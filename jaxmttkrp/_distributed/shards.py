@@ -1,6 +1,7 @@
 """Cutting a tensor, or the parts of it that several processes hold, into one shard per device."""
 
 import bisect
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from jaxmttkrp._distributed.placement import MeshPlacement
 from jaxmttkrp._distributed.processes import Processes
 from jaxmttkrp._interop import as_tensor
+from jaxmttkrp._tensor.columns import coalesce
 from jaxmttkrp._tensor.entries import Entries
-from jaxmttkrp._tensor.sparse import coalesce
 from jaxmttkrp._util.errors import warn
 from jaxmttkrp._util.sorting import lex_sort, pointers
 
@@ -50,7 +51,7 @@ def _sorted_range(x: Any, devices: int, processes: Processes) -> tuple[Entries, 
     firsts = pointers(device_counts)
     _shard_size(given.sum(), firsts[-1])
     records = processes.exchange(records, _sample_cuts(records, shape, given, firsts, processes))
-    records = _packed(*coalesce(*_unpacked(records), shape), records.dtype)
+    records = _packed(*coalesce(*_unpacked(records), records.dtype["value"]), records.dtype)
 
     starts = pointers(np.array(processes.share(len(records))))
     if (repeats := given.sum() - starts[-1]) and processes.index == 0:
@@ -61,14 +62,13 @@ def _sorted_range(x: Any, devices: int, processes: Processes) -> tuple[Entries, 
     size = _shard_size(int(starts[-1]), int(firsts[-1]))
     cuts = np.clip(firsts * size - starts[processes.index], 0, len(records))
     records = processes.exchange(records, cuts)
-    coords, values = _unpacked(records)
-    return Entries(list(coords.T), values, shape), size
+    return Entries(*_unpacked(records), shape), size
 
 
 def _records(x: Any, processes: Processes) -> tuple[np.ndarray, tuple[int, ...]]:
     """A part's nonzeros in a type that all processes share, and the shape that holds all parts."""
     part = None if x is None else as_tensor(x)
-    about = processes.share(None if part is None else [part.shape, part.values.itemsize])
+    about = processes.share(None if part is None else [part.shape, part._value_type.itemsize])
     if not any(about):
         raise ValueError("the tensor has no nonzeros")
     shapes, itemsizes = zip(*filter(None, about), strict=True)
@@ -76,7 +76,7 @@ def _records(x: Any, processes: Processes) -> tuple[np.ndarray, tuple[int, ...]]
         raise ValueError(f"the parts must have one order, but have orders {orders}")
     shape = tuple(np.max(shapes, axis=0).tolist())
     dtype = np.dtype([("coords", "<i4", len(shape)), ("value", f"<f{max(itemsizes)}")])
-    return np.empty(0, dtype) if part is None else _packed(part.coords, part.values, dtype), shape
+    return np.empty(0, dtype) if part is None else _packed(*Entries.of(part)[:2], dtype), shape
 
 
 def _sample_cuts(
@@ -96,11 +96,13 @@ def _sample_cuts(
     return np.array([0, *cuts, len(records)])
 
 
-def _packed(coords: np.ndarray, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def _packed(columns: Sequence[np.ndarray], values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     records = np.empty(len(values), dtype)
-    records["coords"], records["value"] = coords, values
+    for mode, column in enumerate(columns):
+        records["coords"][:, mode] = column
+    records["value"] = values
     return records
 
 
-def _unpacked(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.array(records["coords"], order="F"), records["value"].copy()
+def _unpacked(records: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    return [column.copy() for column in records["coords"].T], records["value"].copy()

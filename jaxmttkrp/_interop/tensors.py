@@ -46,7 +46,9 @@ def drop_empty_slices(x: Any) -> tuple[SparseTensor, list[np.ndarray]]:
     ((2, 2), [7, 900])
     """
     x = as_tensor(x)
-    y, old_indices = compact_tensor(x.coords, x.values, x.labels, x.mode_names)
+    y, old_indices = compact_tensor(
+        x._columns, x._value_column, x._value_type, x.labels, x.mode_names
+    )
     y.origin = x.origin
     return y, old_indices
 

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, BinaryIO, cast
+from typing import IO, Any, BinaryIO, cast
 
 from jaxmttkrp._io.atomic import StrPath
 
@@ -40,6 +40,11 @@ def open_binary(path: StrPath) -> io.BufferedReader:
         if re.match(magic, start):
             return io.BufferedReader(_Archive(file, reader(file), kind), 1 << 16)
     return file
+
+
+def is_plain_file(stream: IO[bytes]) -> bool:
+    """Whether `stream` gives a file's own bytes and can seek, unlike an archive or a pipe."""
+    return isinstance(getattr(stream, "raw", None), io.FileIO) and stream.seekable()
 
 
 def measured(stream: BinaryIO) -> tuple[BinaryIO, int]:

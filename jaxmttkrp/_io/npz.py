@@ -1,5 +1,6 @@
 """Versioned `.npz` files: named arrays under a kind and a version, never pickled."""
 
+import encodings.cp437  # noqa: F401 (zipfile would import it late, and so wait for JAX's import)
 import json
 import lzma
 import math
@@ -10,7 +11,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from types import SimpleNamespace
-from typing import IO, Any, BinaryIO, cast
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 from numpy.lib import format as npy
@@ -18,12 +19,15 @@ from numpy.typing import ArrayLike
 
 from jaxmttkrp._io.atomic import StrPath, atomic_write
 from jaxmttkrp._io.compression import compressing, measured, open_binary
+from jaxmttkrp._io.stored_arrays import StoredArray
+from jaxmttkrp._util.threads import chunks
 
 MAGIC = b"PK\x03\x04"
 
 _PREFIX = "jaxmttkrp."
+_PLAIN_KINDS = "biufcSU"
 _MAX_DEFLATE_RATIO = 1032
-_READ_BYTES = 1 << 24
+_READ_BYTES = 1 << 22
 # All that `zipfile` and NumPy's header parser raise on damaged input.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError, tokenize.TokenError, EOFError, OSError),
@@ -59,22 +63,6 @@ def json_array(content: Any) -> np.ndarray:
     return np.frombuffer(json.dumps(content).encode(), np.uint8)
 
 
-def read_array_rows(
-    stream: IO[bytes], dtype: np.dtype, shape: tuple[int, ...], rows: range
-) -> np.ndarray:
-    """Some rows of the column-major array that starts at the position of `stream`."""
-    start = stream.tell()
-    columns = np.empty((math.prod(shape[1:]), len(rows)), dtype)
-    for number, column in enumerate(columns if rows else ()):
-        stream.seek(start + (number * shape[0] + rows.start) * dtype.itemsize)
-        target = column.view(np.uint8)
-        for offset in range(0, len(target), _READ_BYTES):
-            piece = target[offset : offset + _READ_BYTES]
-            piece[:] = np.frombuffer(stream.read(len(piece)), np.uint8)
-    array = columns.T.reshape((len(rows), *shape[1:]), order="F")
-    return array.astype(dtype.newbyteorder("="), copy=False)
-
-
 class NpzReader:
     """An open file whose kind and version have been checked."""
 
@@ -97,28 +85,24 @@ class NpzReader:
 
     def shape(self, name: str) -> tuple[int, ...]:
         """The shape of an array, without reading it."""
-        with self._member(name) as (_, shape, _, _):
-            return shape
+        with self.open(name) as stored:
+            return stored.shape
 
-    def read(
-        self, name: str, kinds: str = "biufcSU", ndim: int | None = None, rows: range | None = None
-    ) -> np.ndarray:
-        """An array, or some of its rows, which must have `ndim` axes and one of these kinds."""
-        with self._member(name) as (member, shape, fortran, dtype):
-            if dtype.kind not in kinds or ndim not in (None, len(shape)):
-                raise ValueError(f"{name!r} cannot be a {len(shape)}-D array of {dtype}")
-            if rows is None:
-                flat = read_array_rows(member, dtype, (math.prod(shape),), range(math.prod(shape)))
-                return flat.reshape(shape, order="F" if fortran else "C")
-            if fortran:
-                return read_array_rows(member, dtype, shape, rows)
-            width = math.prod(shape[1:])
-            cells = range(rows.start * width, rows.stop * width)
-            flat = read_array_rows(member, dtype, (math.prod(shape),), cells)
-            return flat.reshape(len(rows), *shape[1:])
+    def read(self, name: str, kinds: str = _PLAIN_KINDS, ndim: int | None = None) -> np.ndarray:
+        """An array, which must have `ndim` axes and one of these kinds."""
+        with self.open(name, kinds, ndim) as stored:
+            flat = np.empty(math.prod(stored.shape), stored.dtype)
+            for part in chunks(flat.nbytes, _READ_BYTES):
+                data = stored.stream.read(part.stop - part.start)
+                flat.view(np.uint8)[part] = np.frombuffer(data, np.uint8)
+            flat = flat.astype(stored.dtype.newbyteorder("="), copy=False)
+            return flat.reshape(stored.shape, order="F" if stored.column_major else "C")
 
     @contextmanager
-    def _member(self, name: str) -> Iterator[tuple[IO[bytes], tuple[int, ...], bool, Any]]:
+    def open(
+        self, name: str, kinds: str = _PLAIN_KINDS, ndim: int | None = None
+    ) -> Iterator[StoredArray]:
+        """The same array, still unread. An error within the block is reported as damage."""
         with self._explaining():
             if f"{name}.npy" not in self._zip.namelist():
                 raise ValueError(f"it has no array {name!r}")
@@ -133,7 +117,9 @@ class NpzReader:
                 room = self._size * (_MAX_DEFLATE_RATIO if info.compress_type else 1)
                 if size != info.file_size or size > room:
                     raise ValueError(f"the shape {shape} of {name!r} disagrees with its size")
-                yield member, shape, fortran, dtype
+                if dtype.kind not in kinds or ndim not in (None, len(shape)):
+                    raise ValueError(f"{name!r} cannot be a {len(shape)}-D array of {dtype}")
+                yield StoredArray(member, member.tell(), dtype, shape, fortran)
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:

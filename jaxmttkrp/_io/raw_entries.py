@@ -1,14 +1,18 @@
 """Entries as a file holds them, and the rule that turns their indices into zero-based ones."""
 
+import itertools
 import operator
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxmttkrp._tensor.columns import ColumnBuilder, index_type
 from jaxmttkrp._tensor.origin import Origin
 from jaxmttkrp._tensor.sparse import MAX_ORDER
+from jaxmttkrp._util.threads import map_chunks
 
 MAX_INDEX = 2**63 - 2
 FilePart = tuple[int, int]  # (i, n): the i-th of n consecutive ranges of a file
@@ -32,20 +36,52 @@ class Header:
     column_names: tuple[str, ...] | None = None
 
 
+class Indices(NamedTuple):
+    """A column of indices or a piece of one, with the least and the greatest of them."""
+
+    numbers: np.ndarray
+    low: int = MAX_INDEX
+    high: int = -1
+
+    @classmethod
+    def narrowed(cls, numbers: np.ndarray) -> "Indices":
+        """A copy in 16 or 32 bits, or in 64 if some are negative or raw ids."""
+        if not len(numbers):
+            return cls(np.empty(0, np.uint16))
+        low, high = int(numbers.min()), int(numbers.max())
+        fits = low >= 0 and high < 2**32
+        return cls(numbers.astype(index_type(high + 1) if fits else np.int64), low, high)
+
+
+class IndicesBuilder:
+    """A `ColumnBuilder` for `Indices`."""
+
+    def __init__(self, capacity: int) -> None:
+        self._column, self._low, self._high = ColumnBuilder(capacity, np.uint16), MAX_INDEX, -1
+
+    def append(self, piece: Indices) -> None:
+        """Copy `piece` to the end."""
+        self._column.append(piece.numbers)
+        self._low, self._high = min(self._low, piece.low), max(self._high, piece.high)
+
+    def finish(self) -> Indices:
+        """The column. Nothing may be appended afterwards."""
+        return Indices(self._column.finish(), self._low, self._high)
+
+
 @dataclass(frozen=True)
 class RawEntries:
     """Entries in the order and the numbering of a file, with duplicates and finite values."""
 
     header: Header
-    coords: np.ndarray  # (count, order), int32 or int64, writable, each column contiguous
-    values: np.ndarray
+    columns: Sequence[Indices]
+    values: np.ndarray  # in the narrowest type that loses nothing
+    value_type: np.dtype  # the type of the tensor's `values`
     where: Callable[[int], str]  # an entry's place in the file, for a message
 
     def bounds(self) -> tuple[list[int], list[int]]:
         """Each mode's least and greatest index. With no entries, `MAX_INDEX` and -1."""
-        if not len(self.values):
-            return [MAX_INDEX] * self.header.order, [-1] * self.header.order
-        return self.coords.min(axis=0).tolist(), self.coords.max(axis=0).tolist()
+        return [column.low for column in self.columns], [column.high for column in self.columns]
 
 
 def share(count: int, part: FilePart) -> range:
@@ -91,12 +127,13 @@ def resolve_base(
     return bases, declared or ends
 
 
-def zero_based(entries: RawEntries, bases: Sequence[int], shape: Sequence[int]) -> np.ndarray:
-    """`entries.coords`, checked against the shape and then shifted in place to start at 0."""
+def zero_based(entries: RawEntries, bases: Sequence[int], shape: Sequence[int]) -> list[np.ndarray]:
+    """The columns of indices, checked against the shape and then shifted in place to start at 0."""
     lows, highs = entries.bounds()
+    columns = [column.numbers for column in entries.columns]
     # A negative index comes first: it leaves the base unknown, and so other faults in doubt.
     for mode in sorted(range(len(lows)), key=lambda mode: lows[mode] >= 0):
-        column, base = entries.coords[:, mode], bases[mode]
+        column, base = columns[mode], bases[mode]
         last = base + shape[mode] - 1
         if lows[mode] < base:
             entry = int(np.argmin(column))
@@ -105,13 +142,18 @@ def zero_based(entries: RawEntries, bases: Sequence[int], shape: Sequence[int]) 
             entry = int(np.argmax(column > last))
             cause = f"is outside the shape, which allows {base} to {last}"
         else:
-            if base:
-                column -= base
             continue
         raise ValueError(
             f"{entries.where(entry)}: index {column[entry]} in column {mode + 1} {cause}"
         )
-    return entries.coords
+
+    def shift(part: slice) -> None:
+        for column in itertools.compress(columns, bases):
+            column[part] -= 1
+
+    if any(bases):
+        map_chunks(shift, len(entries.values))
+    return columns
 
 
 def _guess_base(header: Header, lows: Sequence[int], highs: Sequence[int]) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._io import binary, npz
 from jaxmttkrp._io.atomic import Opener, StrPath, atomic_write
-from jaxmttkrp._io.compression import compressing, format_suffix, open_binary
+from jaxmttkrp._io.compression import compressing, format_suffix, is_plain_file, open_binary
 from jaxmttkrp._io.raw_entries import (
     FilePart,
     Header,
@@ -118,6 +118,21 @@ def save(path: StrPath, x: Any, *, format: str | None = None) -> None:
     write_tensor(atomic_write, path, as_tensor(x), format)
 
 
+def declared_size(path: StrPath) -> tuple[tuple[int, ...], int] | None:
+    """The shape and the number of entries in the header of a `.bin` or `.npz` file.
+
+    It is `None` for text, for a compressed file, and for a pipe, which can be read only once.
+    A broken header raises the error that `load` would.
+    """
+    if not os.path.isfile(name := os.fspath(path)):
+        return None
+    with open_binary(name) as stream:
+        start = stream.peek(4) if is_plain_file(stream) else b""
+        if start.startswith(npz.MAGIC):
+            return binary.npz_size(stream, name)
+        return binary.splatt_size(stream, name) if start.startswith(binary.SPLATT_MAGIC) else None
+
+
 def read_entries(path: StrPath, part: FilePart = (0, 1)) -> RawEntries:
     """The raw entries of the i-th of n consecutive ranges of a file, for `part = (i, n)`.
 
@@ -148,11 +163,11 @@ def read_tensor(
 ) -> Loaded:
     """`load`, with a record of what it changed."""
     entries = read_entries(path)
-    header, values = entries.header, entries.values
+    header, values, value_type = entries.header, entries.values, entries.value_type
     check_count(header, len(values))
     _warn_if_like_a_table(header, values)
     bases, lengths = resolve_base(header, *entries.bounds(), index_base=index_base, shape=shape)
-    coords = zero_based(entries, bases, lengths)
+    columns = zero_based(entries, bases, lengths)
     labels = list(header.labels or [None] * header.order)
     if maps is not None:
         mapped, lengths = read_maps(maps, lengths, may_grow=shape is None and header.shape is None)
@@ -160,15 +175,17 @@ def read_tensor(
     firsts = shown_bases(header, bases)
     try:
         if drop_empty:
-            x, kept = compact_tensor(coords, values, labels, header.mode_names)
+            x, kept = compact_tensor(columns, values, value_type, labels, header.mode_names)
             loaded = compacted(x, kept, firsts, lengths, len(values))
         else:
             check_lengths(lengths)
-            x = SparseTensor(coords, values, lengths, labels=labels, mode_names=header.mode_names)
+            x = SparseTensor._from_columns(
+                columns, values, value_type, lengths, labels, header.mode_names
+            )
             loaded = Loaded(x, lengths, len(values))
+        x.origin = header.origin or x.origin
     except ValueError as error:
         raise ValueError(f"{header.path}: {error}") from None
-    x.origin = header.origin or x.origin
     return loaded._replace(bases=firsts)
 
 
@@ -176,7 +193,7 @@ def _warn_if_like_a_table(header: Header, values: np.ndarray) -> None:
     """A table of numbers is also a FROSTT file, whose last column need not be meant as a value."""
     if header.format != "frostt":
         return
-    names, low, high = header.column_names, values.min(), values.max()
+    names, low, high = header.column_names, float(values.min()), float(values.max())
     if names and names[-1].casefold() not in ("value", "values", "val", "vals"):
         last = f"{names[-1]!r} as the value and {', '.join(names[:-1])} as indices"
     elif kinds := [
@@ -240,7 +257,7 @@ def write_tensor(create: Opener, path: StrPath, x: SparseTensor, format: str | N
         lost.append("the labels")
     if format != "npz" and x.mode_names is not None:
         lost.append("the mode names")
-    if format == "frostt" and tuple(x.coords.max(axis=0) + 1) != x.shape:
+    if format == "frostt" and tuple(int(column.max()) + 1 for column in x._columns) != x.shape:
         lost.append(f"the empty slices at the end of the shape {x.shape}")
     if lost:
         warnings.warn(

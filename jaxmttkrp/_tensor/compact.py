@@ -4,34 +4,42 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxmttkrp._tensor.columns import index_type
 from jaxmttkrp._tensor.sparse import SparseTensor
+from jaxmttkrp._util.threads import take
 
 
 def compact_tensor(
-    coords: np.ndarray,
+    columns: Sequence[np.ndarray],
     values: np.ndarray,
+    value_type: np.dtype,
     labels: Sequence[np.ndarray | None],
     mode_names: Sequence[str] | None,
 ) -> tuple[SparseTensor, list[np.ndarray]]:
-    """A tensor without empty slices, and each mode's old indices, which may take all of 63 bits."""
-    renumbered = np.empty(coords.shape, np.int32, order="F")
-    old_indices = []
-    for mode, column in enumerate(coords.T):
-        old, renumbered[:, mode] = _renumber(column)
-        old_indices.append(old.astype(np.int64))
+    """A tensor without empty slices, and each mode's old indices, which may take all of 63 bits.
+
+    The tensor takes over the values, which are narrow, and `value_type` is their public type.
+    """
+    old_indices, renumbered = zip(*map(_renumber, columns), strict=True)
     kept = [
         None if names is None else names[old]
         for names, old in zip(labels, old_indices, strict=True)
     ]
-    return SparseTensor(renumbered, values, labels=kept, mode_names=mode_names), old_indices
+    shape = tuple(map(len, old_indices))
+    x = SparseTensor._from_columns(renumbered, values, value_type, shape, kept, mode_names)
+    return x, list(old_indices)
 
 
 def _renumber(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct indices in order, and each entry's position among them."""
     end = int(column.max()) + 1
     if end > len(column):
-        return np.unique(column, return_inverse=True)
-    # A table is faster than a sort, and here no larger than the column.
+        old, positions = np.unique(column, return_inverse=True)
+        return old.astype(np.int64), positions.astype(index_type(len(old)))
+    # A table is faster than a sort, and here no longer than the column.
     used = np.zeros(end, dtype=bool)
     used[column] = True
-    return np.flatnonzero(used), (np.cumsum(used, dtype=np.int32) - 1)[column]
+    old = np.flatnonzero(used)
+    positions = np.zeros(end, index_type(len(old)))
+    positions[old] = np.arange(len(old))
+    return old, take(positions, column)

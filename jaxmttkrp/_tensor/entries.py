@@ -25,8 +25,11 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, x: SparseTensor, part: slice = slice(None)) -> "Entries":
-        """A view of `x`, or of a range of its nonzeros."""
-        return cls(list(x.coords[part].T), x.values[part], x.shape)
+        """A view of `x`, or of a range of its nonzeros, in the narrow types that `x` holds.
+
+        The indices are uint16 or uint32, and the values uint8, float32 or float64.
+        """
+        return cls([column[part] for column in x._columns], x._value_column[part], x.shape)
 
 
 def count_distinct(entries: Entries, modes: Sequence[int]) -> int:

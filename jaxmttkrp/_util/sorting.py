@@ -1,10 +1,15 @@
 """Lexicographic order and runs of equal keys, for index columns of any total width."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmttkrp._util.threads import map_chunks, take
+from jaxmttkrp._util.threads import CHUNK, chunks, map_chunks, map_on_cores, take
+
+# `sort_in_place` cuts the entries into at most this many runs, and as many buckets.
+_MOST_RUNS = 128
+_SAMPLES_PER_RUN = 1024
 
 
 def lex_sort(
@@ -40,6 +45,59 @@ def lex_sort(
     return order, [read[i] if i in read else take(c, order) for i, c in enumerate(columns)]
 
 
+def sort_in_place(columns: Sequence[np.ndarray], values: np.ndarray) -> None:
+    """Put the columns and the values in the order of `lex_sort`, with one spare column of memory.
+
+    This is a sample sort. Runs of entries are sorted by their leading bits and cut at common
+    splitters. The pieces between two splitters are gathered into a bucket, which is then sorted.
+    """
+    arrays, count = [*columns, values], len(values)
+    sizes = [int(column.max(initial=0)) + 1 for column in columns]
+    runs = chunks(count, max(CHUNK, -(-count // _MOST_RUNS)))
+
+    def sort_bucket(bucket: slice) -> None:
+        order, in_order = lex_sort([column[bucket] for column in columns], sizes)
+        for array, entries in zip(arrays, [*in_order, take(values[bucket], order)], strict=True):
+            array[bucket] = entries
+
+    if len(runs) <= 1:
+        sort_bucket(slice(None))
+        return
+    key_bits = 64 - runs[0].stop.bit_length()  # the rest of a word holds a position in the run
+
+    def keys(where: slice | np.ndarray) -> np.ndarray:
+        return _leading_bits([column[where] for column in columns], sizes, key_bits)
+
+    # Multiples of a large prime, unlike a fixed stride, miss any period in the entries.
+    sample = np.sort(keys(np.arange(_SAMPLES_PER_RUN * len(runs)) * (2**31 - 1) % count))
+    splitters = sample[_SAMPLES_PER_RUN::_SAMPLES_PER_RUN]
+
+    def sort_run(run: slice) -> list[int]:
+        order, (in_order,) = lex_sort([keys(run)], [1 << key_bits])
+        for array in arrays:
+            array[run] = take(array[run], order)
+        return [run.start, *(run.start + np.searchsorted(in_order, splitters)).tolist(), run.stop]
+
+    cuts = np.array(map_on_cores(sort_run, runs))  # (runs, buckets + 1)
+    pieces = list(map(slice, cuts[:, :-1].T.ravel().tolist(), cuts[:, 1:].T.ravel().tolist()))
+    for array in arrays:
+        array[:] = np.concatenate([array[piece] for piece in pieces])
+    bounds = pointers(np.diff(cuts).sum(axis=0)).tolist()
+    map_on_cores(sort_bucket, list(itertools.starmap(slice, itertools.pairwise(bounds))))
+
+
+def _leading_bits(columns: Sequence[np.ndarray], sizes: Sequence[int], bits: int) -> np.ndarray:
+    """The first `bits` bits of each entry's indices, written one after another."""
+    key = np.zeros(len(columns[0]), np.uint64)
+    for column, size in zip(columns, sizes, strict=True):
+        width = (size - 1).bit_length()
+        if used := min(width, bits):
+            key <<= np.uint64(used)
+            key |= (column >> (width - used)).astype(np.uint64)
+            bits -= used
+    return key
+
+
 def _field(words: np.ndarray, shift: int, bits: int, dtype: np.dtype) -> np.ndarray:
     column = np.empty(len(words), dtype)
 
@@ -63,13 +121,25 @@ def _packed(fields: Sequence[tuple[np.ndarray, int]], count: int) -> np.ndarray:
     return words
 
 
-def is_sorted(columns: Sequence[np.ndarray]) -> bool:
-    """Whether the entries are in non-decreasing lexicographic order."""
-    falls = columns[-1][1:] < columns[-1][:-1]
-    for column in columns[-2::-1]:
-        falls &= column[1:] == column[:-1]
-        falls |= column[1:] < column[:-1]
-    return not falls.any()
+def is_sorted(columns: Sequence[np.ndarray], *, strictly: bool = False) -> bool:
+    """Whether the entries are in lexicographic order, and if `strictly`, also all different."""
+    is_disproved = False
+
+    def check(part: slice) -> None:
+        nonlocal is_disproved
+        if is_disproved:
+            return
+        following = slice(part.start + 1, part.stop + 1)
+        compare = np.less_equal if strictly else np.less
+        falls = compare(columns[-1][following], columns[-1][part])
+        for column in columns[-2::-1]:
+            falls &= column[following] == column[part]
+            falls |= column[following] < column[part]
+        if falls.any():
+            is_disproved = True
+
+    map_chunks(check, len(columns[0]) - 1)
+    return not is_disproved
 
 
 def run_flags(columns: Sequence[np.ndarray]) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 # Every NumPy call hands the lock over, so smaller chunks would leave threads waiting for it.
-_CHUNK = 1 << 18
+CHUNK = 1 << 18
 _MOST_THREADS = 8
 
 Item = TypeVar("Item")
@@ -25,15 +25,23 @@ def usable_cores() -> int:
     )
 
 
+def chunks(count: int, size: int = CHUNK) -> list[slice]:
+    """Consecutive ranges of `count` items, each of `size` but the last."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
 def map_chunks(function: Callable[[slice], Result], count: int, width: int = 1) -> Sequence[Result]:
     """`function` of each cache-sized range of `count` items that have `width` elements each."""
-    size = _CHUNK // width
-    chunks = [slice(start, min(start + size, count)) for start in range(0, count, size)]
-    threads = min(usable_cores(), len(chunks) // 2)
-    if threads <= 1:
-        return list(map(function, chunks))
+    return map_on_cores(function, chunks(count, CHUNK // width))
+
+
+def map_on_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`map` on all cores, or in this thread if the items are too few to pay for others."""
+    threads = min(usable_cores(), len(items) // 2) if len(items) > 3 else 1
+    if threads == 1:
+        return list(map(function, items))
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, chunks))
+        return list(pool.map(function, items))
 
 
 def map_ahead(
@@ -51,6 +59,15 @@ def map_ahead(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def reuse_freed_memory() -> None:
+    """Call this before a long loop whose every turn makes temporaries of a few megabytes.
+
+    Once it has freed a large array, glibc keeps smaller ones for reuse. Until then each temporary
+    is fresh pages, and faulting those in takes as long as the work on them.
+    """
+    np.empty(1 << 24, np.uint8)
 
 
 def take(array: np.ndarray, positions: np.ndarray) -> np.ndarray:

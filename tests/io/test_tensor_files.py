@@ -3,14 +3,19 @@
 import gzip
 import os
 import struct
+import subprocess
+import sys
 import threading
+import tracemalloc
 
 import numpy as np
 import pytest
 
 from jaxmttkrp import SparseTensor
+from jaxmttkrp._io import stored_arrays
+from jaxmttkrp._io.npz import load_npz, save_npz
 from jaxmttkrp._io.raw_entries import check_count, resolve_base, zero_based
-from jaxmttkrp._io.tensor_files import load, read_entries, save
+from jaxmttkrp._io.tensor_files import declared_size, load, read_entries, save
 from jaxmttkrp._io.text import tensor as text_tensor
 
 FILE_TYPES = ["tns", "sptensor", "bin", "npz"]
@@ -75,6 +80,7 @@ def test_saving_refuses_bad_arguments(tmp_path):
 @pytest.mark.parametrize(("nnz", "count"), [(30, 2), (30, 7), (2, 5)])
 def test_parts_hold_each_entry_once_and_agree_on_the_shape(tmp_path, monkeypatch, name, nnz, count):
     monkeypatch.setattr(text_tensor, "_BLOCK_BYTES", 300)
+    monkeypatch.setattr(stored_arrays, "_PIECE_BYTES", 16)
     save(path := tmp_path / f"x.{name}", x := random_tensor(2, nnz))
     if name == "utf-16":
         path.write_text("title\n" + path.read_text(), "utf-16")
@@ -85,7 +91,7 @@ def test_parts_hold_each_entry_once_and_agree_on_the_shape(tmp_path, monkeypatch
     check_count(parts[0].header, sum(len(part.values) for part in parts))
     lows, highs = zip(*(part.bounds() for part in parts), strict=True)
     bases, shape = resolve_base(parts[-1].header, np.min(lows, 0), np.max(highs, 0))
-    coords = np.concatenate([zero_based(part, bases, shape) for part in parts])
+    coords = np.hstack([zero_based(part, bases, shape) for part in parts]).T
     values = np.concatenate([part.values for part in parts])
     assert (shape, coords.tolist(), values.tolist()) == contents(x)
 
@@ -175,3 +181,51 @@ def test_pyttb_reads_ours_and_we_read_its(tmp_path):
     assert (theirs.shape, theirs.subs.tolist(), theirs.vals[:, 0].tolist()) == contents(x)
     ttb.export_data(theirs, str(path))
     assert contents(load(path)) == contents(x)
+
+
+@pytest.mark.parametrize("name", [*FILE_TYPES, "bin.gz", "tns.gz", "row-major.npz"])
+def test_columns_widen_when_a_later_piece_needs_it(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(text_tensor, "_BLOCK_BYTES", 16)
+    monkeypatch.setattr(stored_arrays, "_PIECE_BYTES", 16)
+    rows = [0, 1, 2, 3, 4, 65_534, 65_535, 65_536, 70_000, 2**31 - 3]
+    coords = [[row, min(row, 65_535)] for row in rows]
+    values = [1, 255, 0, 3, 256, 0.5, 7, 2**24 + 1, 0.1, 1]
+    save(path := tmp_path / f"x.{name}", SparseTensor(coords, values))
+    if name == "row-major.npz":
+        save_npz(path, "tensor", 1, load_npz(path, "tensor", 1) | {"coords": np.array(coords)})
+    x = load(path)
+    assert contents(x) == ((2**31 - 2, 65_536), coords, values)
+    assert [column.dtype for column in x._columns] == [np.uint32, np.uint16]
+
+
+@pytest.mark.parametrize("name", ["bin", "npz"])
+def test_reading_takes_little_more_memory_than_seven_bytes_a_nonzero(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(stored_arrays, "_PIECE_BYTES", 1 << 14)
+    monkeypatch.setenv("PJRT_NPROC", "1")
+    monkeypatch.setattr(stored_arrays, "reuse_freed_memory", lambda: None)
+    coords = np.indices((100, 100, 100)).reshape(3, -1).T
+    save(path := tmp_path / f"x.{name}", SparseTensor(coords, coords[:, 0]))
+    tracemalloc.start()
+    x = load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * x.nnz
+
+
+@pytest.mark.parametrize("name", [*FILE_TYPES, "bin.gz"])
+def test_the_size_of_a_binary_file_is_known_from_its_header(tmp_path, name):
+    save(path := tmp_path / f"x.{name}", x := random_tensor(0))
+    assert declared_size(path) == ((x.shape, x.nnz) if name in ("bin", "npz") else None)
+
+
+def test_reading_imports_nothing_and_so_never_waits_for_the_import_of_jax(tmp_path):
+    for name in (names := ["x.tns", "x.tns.gz", "x.bin", "x.npz"]):
+        save(tmp_path / name, SparseTensor([[0, 0], [1, 2]], [1, 2.5]))
+    (tmp_path / "x.tns").write_text("2 3 1\n1 1 2\n2 3 4\n")
+    (tmp_path / "x.tns.gz").write_bytes(gzip.compress(b"1 1 2.5\n"))
+    code = (
+        "import sys; from jaxmttkrp._io.tensor_files import load; before = set(sys.modules);"
+        "list(map(load, sys.argv[1:])); print(set(sys.modules) - before)"
+    )
+    paths = [tmp_path / name for name in names]
+    assert subprocess.check_output([sys.executable, "-c", code, *paths], text=True) == "set()\n"

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
+from jaxmttkrp._util import sorting, threads
 from jaxmttkrp._util.sorting import cut_runs, is_sorted, lex_sort, pointers, run_pointers
 
 
@@ -24,6 +25,7 @@ def test_is_sorted_and_runs_agree_with_python_on_every_short_list():
     for rows in itertools.product(itertools.product(range(2), repeat=3), repeat=3):
         columns = list(np.array(rows).T)
         assert is_sorted(columns) == (list(rows) == sorted(rows))
+        assert is_sorted(columns, strictly=True) == (list(rows) == sorted(set(rows)))
         lengths = [len(list(run)) for _, run in itertools.groupby(rows)]
         assert run_pointers(columns).tolist() == [0, *itertools.accumulate(lengths)]
 
@@ -43,3 +45,27 @@ def test_a_sort_that_is_long_enough_for_threads():
     order, in_order = lex_sort(columns, (900, 900))
     np.testing.assert_array_equal(order, np.lexsort(columns[::-1]))
     np.testing.assert_array_equal(in_order, np.array(columns)[:, order])
+
+
+def test_a_fall_is_seen_wherever_the_chunks_end(monkeypatch):
+    monkeypatch.setattr(threads, "CHUNK", 3)
+    for place in range(1, 20):
+        column = np.arange(20)
+        column[place] -= 1
+        assert is_sorted([column])
+        assert not is_sorted([column], strictly=True)
+
+
+@pytest.mark.parametrize("count", [0, 50, 51, 1000])
+@pytest.mark.parametrize("sizes", [(1, 1), (3, 1, 4), (2, 500), (2**31 - 2,) * 4], ids=str)
+def test_a_sort_in_place_is_stable_whatever_the_skew(monkeypatch, sizes, count):
+    monkeypatch.setattr(sorting, "CHUNK", 50)
+    rng = np.random.default_rng(count)
+    # Wide keys tie in their leading bits, and differ further on.
+    given = np.array(
+        [size - 1 - rng.integers(0, min(size, 9), count) ** 2 % size for size in sizes]
+    )
+    columns, places = list(given.astype(np.uint32)), np.arange(count)
+    sorting.sort_in_place(columns, places)
+    np.testing.assert_array_equal(places, np.lexsort(given[::-1]))
+    np.testing.assert_array_equal(columns, given[:, places])

@@ -10,7 +10,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._io.raw_entries import MAX_INDEX
+from jaxmttkrp._io.raw_entries import MAX_INDEX, Indices
 from jaxmttkrp._io.text.digits import parse_digits
 from jaxmttkrp._io.text.lines import (
     MAX_LINE_BYTES,
@@ -20,6 +20,7 @@ from jaxmttkrp._io.text.lines import (
     uncommented,
     value_fault,
 )
+from jaxmttkrp._tensor.columns import narrow_values
 from jaxmttkrp._util.threads import map_ahead, usable_cores
 
 _SPACE, _NEWLINE = b" \n"
@@ -28,9 +29,9 @@ _NUMBERS_PER_WRITE = 1 << 18
 
 
 class Block(NamedTuple):
-    """Parsed lines."""
+    """Parsed lines, in the narrowest types that lose nothing."""
 
-    coords: np.ndarray  # (order, count)
+    columns: list[Indices]
     values: np.ndarray
     skipped: np.ndarray  # for each line that holds no entry, the number of entries above it
 
@@ -40,20 +41,29 @@ class LineError(ValueError):
 
 
 def parse_block(text: bytes, order: int) -> Block:
-    """The entries in whole lines of text. Only a block that is not clean pays for tidying."""
+    """The entries in whole lines of text."""
+    columns, values, skipped = _parse(text, order)
+    return Block(list(map(Indices.narrowed, columns)), narrow_values(values), skipped)
+
+
+def _parse(text: bytes, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The fastest parser that takes the text. Only a block that is not clean pays for tidying."""
     delimiter = "\t" if b"\t" in text[:256] else " "
     parsed = parse_digits(text, order, delimiter.encode())
     if parsed := parsed or _parse_clean(text, order, delimiter, "int64"):
-        return Block(*parsed, np.empty(0, np.int64))
+        return *parsed, np.empty(0, np.int64)
     tidy, skipped = _tidy(text)
     for index_type in ("int64", "float64"):
         if parsed := _parse_clean(tidy, order, " ", index_type):
-            return Block(*parsed, skipped)
-    return Block(*_parse_slowly(text, order), skipped)
+            return *parsed, skipped
+    return *_parse_slowly(text, order), skipped
 
 
-def write_rows(file: BinaryIO, columns: Sequence[np.ndarray], base: int = 0) -> None:
-    """Write columns side by side: integers plus `base`, the rest as shortest exact decimals."""
+def write_rows(file: BinaryIO, columns: Sequence[np.ndarray], one_based: int = 0) -> None:
+    """Write columns side by side, with floats as their shortest exact decimals.
+
+    The first `one_based` columns are zero-based indices, which are written one higher.
+    """
     import pyarrow as pa
     from pyarrow import csv
 
@@ -61,10 +71,12 @@ def write_rows(file: BinaryIO, columns: Sequence[np.ndarray], base: int = 0) -> 
 
     def render(start: int) -> pa.Buffer:
         arrays = []
-        for column in columns:
+        for number, column in enumerate(columns):
             rows = column[start : start + step]
             # The short decimal of a float32 would come back as another float64.
-            rows = rows + base if rows.dtype.kind == "i" else rows.astype(np.float64)
+            rows = rows.astype(np.int64 if rows.dtype.kind in "iu" else np.float64)
+            if number < one_based:
+                rows += 1
             # `pa.array` would import pandas.
             buffers = [None, pa.py_buffer(rows)]
             arrays.append(
@@ -112,7 +124,7 @@ def _parse_clean(
             return None
     elif largest > MAX_INDEX:
         return None
-    return np.array(indices, np.int32 if largest < 2**31 - 1 else np.int64), values
+    return np.array(indices, np.int64), values
 
 
 def _tidy(text: bytes) -> tuple[bytes, np.ndarray]:
@@ -147,8 +159,7 @@ def _parse_slowly(text: bytes, order: int) -> tuple[np.ndarray, np.ndarray]:
         except ValueError as error:
             raise LineError(number, str(error)) from None
         values.append(float(fields[-1]))
-    array = np.array(coords, np.int64 if coords else np.int32)
-    return array.reshape(-1, order).T, np.array(values, np.float64)
+    return np.array(coords, np.int64).reshape(-1, order).T, np.array(values, np.float64)
 
 
 def _index(field: bytes) -> int:

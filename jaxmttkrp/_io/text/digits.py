@@ -8,12 +8,8 @@ import numpy as np
 
 _WORD = 8
 _POWERS_OF_TEN = 10 ** np.arange(_WORD + 1)
-# The mask of the partial sums, the multiplier that joins neighbours, and their width in bits.
-_STEPS = [
-    (0x0F0F0F0F0F0F0F0F, 1 + (10 << 8), 8),
-    (0x00FF00FF00FF00FF, 1 + (100 << 16), 16),
-    (0x0000FFFF0000FFFF, 1 + (10000 << 32), 32),
-]
+# The lanes in which neighbouring sums of 1, 2 and 4 digits are joined, and the higher one's weight.
+_STEPS = [("<u2", 10), ("<u4", 100), ("<u8", 10_000)]
 
 
 def parse_digits(text: bytes, order: int, delimiter: bytes) -> tuple[np.ndarray, np.ndarray] | None:
@@ -21,35 +17,36 @@ def parse_digits(text: bytes, order: int, delimiter: bytes) -> tuple[np.ndarray,
     marks = text[: text.find(b"\n") + 1].translate(None, b"0123456789")
     if marks not in (delimiter * order + b"\n", delimiter * order + b".\n"):
         return None
-    chars = np.frombuffer(text, np.uint8)
+    # With a newline in front, every field lies between two marks.
+    padded = b"".join([b"\n", text, bytes(_WORD)])
+    chars = np.frombuffer(padded, np.uint8, len(text) + 1)
     if chars.max() > ord("9") or not text.endswith(b"\n"):
         return None
-    ends = np.flatnonzero(chars < ord("0"))
-    if chars.take(ends).tobytes() != marks * (len(ends) // len(marks)):
+    places = np.flatnonzero(chars < ord("0"))
+    if chars.take(places[1:]).tobytes() != marks * (len(places) // len(marks)):
         return None
-    lengths = np.empty_like(ends)
-    lengths[0] = ends[0] + 1
-    np.subtract(ends[1:], ends[:-1], out=lengths[1:])
-    lengths -= 1
-    if lengths.min() < 1 or lengths.max() > _WORD:
+    # The bytes that a word has beyond its field's digits. A negative count wraps around.
+    spare = np.subtract(places[:-1], places[1:]).view(np.uint64)
+    spare += _WORD + 1
+    if spare.max() >= _WORD:
         return None
+    decimals = _WORD - spare[order + 1 :: len(marks)] if b"." in marks else None
 
-    # Word i holds the eight bytes before position i, so a field's digits are its high bytes.
-    words = np.ndarray(len(text), "<u8", bytes(_WORD) + text, strides=(1,)).take(ends)
-    foreign_bits = np.multiply(lengths, -8, out=ends)
-    foreign_bits += 64
-    words >>= foreign_bits.view(np.uint64)
-    words <<= foreign_bits.view(np.uint64)
-    for mask, multiplier, bits in _STEPS:
-        words &= mask
-        words *= multiplier
-        words >>= bits
+    # Word i is the eight bytes after place i. The shift leaves a field's digits in its high bytes.
+    words = np.ndarray(len(text), "<u8", padded, offset=1, strides=(1,)).take(places[:-1])
+    spare *= 8
+    words <<= spare
+    words &= 0x0F0F0F0F0F0F0F0F
+    for lane, weight in _STEPS:
+        lanes = words.view(lane)
+        half = 4 * lanes.itemsize
+        lanes *= 1 + (weight << half)
+        lanes >>= half
 
-    fields = words.view("<i8").reshape(-1, len(marks)).T
-    coords = fields[:order].astype(np.int32, order="C")
-    if b"." not in marks:
-        return coords, fields[order].astype(np.float64)
-    scale = _POWERS_OF_TEN.take(lengths[order + 1 :: len(marks)])
+    fields = words.reshape(-1, len(marks)).T.astype(np.uint32, order="C")
+    if decimals is None:
+        return fields[:order], fields[order]
+    scale = _POWERS_OF_TEN.take(decimals.view(np.int64))
     numerators = fields[order] * scale + fields[order + 1]
     # A quotient of two exact floats is correctly rounded.
-    return (coords, numerators / scale) if numerators.max() <= 2**53 else None
+    return (fields[:order], numerators / scale) if numerators.max() <= 2**53 else None

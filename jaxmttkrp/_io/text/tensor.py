@@ -10,17 +10,20 @@ from typing import BinaryIO
 
 import numpy as np
 
-from jaxmttkrp._io.compression import open_binary
+from jaxmttkrp._io.compression import is_plain_file, open_binary
 from jaxmttkrp._io.encodings import as_text
-from jaxmttkrp._io.raw_entries import FilePart, Header, RawEntries, share
+from jaxmttkrp._io.raw_entries import FilePart, Header, IndicesBuilder, RawEntries, share
 from jaxmttkrp._io.text.blocks import Block, LineError, parse_block, write_rows
 from jaxmttkrp._io.text.header import read_header
 from jaxmttkrp._io.text.lines import MAX_LINE_BYTES, Lines, too_long
+from jaxmttkrp._tensor.columns import ColumnBuilder
+from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._tensor.sparse import SparseTensor
-from jaxmttkrp._util.threads import map_ahead, usable_cores
+from jaxmttkrp._util.progress import progress
+from jaxmttkrp._util.threads import map_ahead, reuse_freed_memory, usable_cores
 
 _BLOCK_BYTES = 1 << 19
-_MAX_FIRST_ROOM = 1 << 27
+_MAX_FIRST_CAPACITY = 1 << 28
 
 
 def read_text_tensor(stream: io.BufferedReader, path: str, part: FilePart) -> RawEntries:
@@ -30,7 +33,8 @@ def read_text_tensor(stream: io.BufferedReader, path: str, part: FilePart) -> Ra
     if part[1] == 1:
         above = lines.number - bool(first)
         blocks = _blocks(lines.stream, first, math.inf)
-        return _parse(blocks, os.path.getsize(path), header, lambda: above)
+        size = os.path.getsize(path) if is_plain_file(lines.stream) else None
+        return _parse(blocks, size, header, lambda: above)
 
     if not stream.seekable():
         raise ValueError(f"{path}: a pipe cannot be read in parts")
@@ -49,7 +53,8 @@ def read_text_tensor(stream: io.BufferedReader, path: str, part: FilePart) -> Ra
 
 def write_frostt(file: BinaryIO, x: SparseTensor) -> None:
     """Write one-based entries and nothing else."""
-    write_rows(file, [*x.coords.T, x.values], base=1)
+    columns, values, _ = Entries.of(x)
+    write_rows(file, [*columns, values], one_based=x.ndim)
 
 
 def write_sptensor(file: BinaryIO, x: SparseTensor) -> None:
@@ -68,49 +73,43 @@ def _blocks(stream: io.BufferedReader, first: bytes, size: float) -> Iterator[tu
 
 
 def _parse(
-    texts: Iterator[tuple[bytes, bool]], size: int, header: Header, lines_above: Callable[[], int]
+    texts: Iterator[tuple[bytes, bool]],
+    size: int | None,
+    header: Header,
+    lines_above: Callable[[], int],
 ) -> RawEntries:
+    """The entries in blocks of text that have `size` bytes in all, if that is known."""
+
     def parse(item: tuple[bytes, bool]) -> Block:
         text, unfinished = item
         if unfinished:
             raise LineError(text[:-1].count(b"\n"), too_long())
+        advance(len(text))
         return parse_block(text, header.order)
 
-    # Once it has freed a large array, glibc keeps smaller ones for reuse. Until then, each block's
-    # temporaries are fresh pages, and faulting them in takes as long as parsing.
-    np.empty(32 * _BLOCK_BYTES, np.uint8)
-    # Pages that are never touched cost nothing, so there is room for the shortest possible lines
-    # from the start, and only compressed text has to be moved.
-    room = min(size // (2 * header.order + 2) + 1, _MAX_FIRST_ROOM)
-    coords, values = np.empty((header.order, room), np.int32), np.empty(room)
-    count, skipped = 0, []
+    # This is enough for the shortest possible lines, so only text of unknown size is ever moved.
+    capacity = min((size or 0) // (2 * header.order + 2) + 1, _MAX_FIRST_CAPACITY)
+    columns = [IndicesBuilder(capacity) for _ in range(header.order)]
+    values, skipped = ColumnBuilder(capacity, np.uint8), []
+    reuse_freed_memory()
     try:
-        for block in map_ahead(parse, texts, usable_cores()):
-            end = count + len(block.values)
-            index_type = np.promote_types(coords.dtype, block.coords.dtype)
-            if end > room or index_type != coords.dtype:
-                room = room if end <= room else 2 * end
-                coords = _moved(coords[:, :count], room, index_type)
-                values = _moved(values[:count], room, values.dtype)
-            coords[:, count:end], values[count:end] = block.coords, block.values
-            skipped.append(block.skipped + count)
-            count = end
+        with progress("reading", size, "B") as advance:
+            for block in map_ahead(parse, texts, usable_cores()):
+                skipped.append(block.skipped + len(values))
+                values.append(block.values)
+                for column, piece in zip(columns, block.columns, strict=True):
+                    column.append(piece)
     except LineError as error:
         line, cause = error.args
-        line += lines_above() + count + sum(map(len, skipped)) + 1
+        line += lines_above() + len(values) + sum(map(len, skipped)) + 1
         raise ValueError(f"{header.path}, line {line}: {cause}") from None
 
     def where(entry: int) -> str:
         gaps = sum(np.count_nonzero(above <= entry) for above in skipped)
         return f"{header.path}, line {lines_above() + gaps + entry + 1}"
 
-    return RawEntries(header, coords[:, :count].T, values[:count], where)
-
-
-def _moved(array: np.ndarray, room: int, dtype: np.dtype) -> np.ndarray:
-    larger = np.empty((*array.shape[:-1], room), dtype)
-    larger[..., : array.shape[-1]] = array
-    return larger
+    indices = [column.finish() for column in columns]
+    return RawEntries(header, indices, values.finish(), np.dtype(np.float64), where)
 
 
 @contextmanager
