@@ -6,7 +6,7 @@ from pathlib import Path
 
 CODE = """
 import importlib, pkgutil, sys
-for room in ("_tensor", "_io", "_formats"):
+for room in ("_tensor", "_io", "_formats", "_methods"):
     package = importlib.import_module(f"jaxmttkrp.{room}")
     for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
         importlib.import_module(module.name)
@@ -14,7 +14,7 @@ for room in ("_tensor", "_io", "_formats"):
 """
 
 
-def test_tensors_files_and_formats_import_no_jax():
+def test_tensors_files_formats_and_methods_import_no_jax():
     root = Path(__file__).parent.parent
     done = subprocess.run([sys.executable, "-c", CODE], cwd=root, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

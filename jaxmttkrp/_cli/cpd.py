@@ -9,8 +9,7 @@ import importlib
 import json
 import sys
 import time
-import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxmttkrp._cli import cluster, inputs, runtime, solving
 from jaxmttkrp._io.atomic import atomic_write
@@ -22,6 +21,7 @@ from jaxmttkrp._io.model_files import (
     splatt_paths,
 )
 from jaxmttkrp._io.tensor_files import Loaded
+from jaxmttkrp._methods.results import Result
 from jaxmttkrp._models import (
     ComponentTable,
     LabelledModel,
@@ -31,7 +31,12 @@ from jaxmttkrp._models import (
 )
 from jaxmttkrp._models.labelled import counted_from
 from jaxmttkrp._tensor.sparse import SparseTensor
-from jaxmttkrp._util.errors import Interrupted
+from jaxmttkrp._util.errors import Interrupted, warn
+
+if TYPE_CHECKING:
+    from jax.sharding import Mesh
+
+    from jaxmttkrp._fitting.problem import Problem
 
 _SPLATT_ONLY = {
     "csf": "--csf has no effect here: a cost model chooses how many trees to keep",
@@ -43,9 +48,9 @@ class _Fitted(NamedTuple):
     """A run that has ended, with its result on the host and the seconds of each stage."""
 
     loaded: Loaded
-    problem: solving.Problem
+    problem: "Problem"
     nnz: int
-    result: Any
+    result: Result
     interrupted: bool
     seconds: dict[str, float]
 
@@ -128,11 +133,13 @@ def _read(args: argparse.Namespace) -> tuple[Loaded, float]:
 
 def _read_while_jax_imports(args: argparse.Namespace) -> tuple[Loaded, float]:
     with runtime.reading_ahead(args, lambda: _read(args)) as reading:
-        importlib.import_module("jaxmttkrp._solvers.restarts")
+        importlib.import_module("jaxmttkrp._fitting.problem")
     return reading.result()
 
 
-def _fit(args: argparse.Namespace, mesh: Any, loaded: Loaded, read_seconds: float) -> _Fitted:
+def _fit(
+    args: argparse.Namespace, mesh: "Mesh | None", loaded: Loaded, read_seconds: float
+) -> _Fitted:
     """Schedule the tensor and solve."""
     in_parts = args.coordinator is not None
     x = loaded.tensor
@@ -162,14 +169,13 @@ def _warn_of_other_labels(args: argparse.Namespace, x: SparseTensor) -> None:
     about = load_description(args.init) if args.init else None
     for mode, labels in zip(about["modes"], x.labels, strict=True) if about else ():
         if labels is not None and mode["labels"] not in (None, labels.tolist()):
-            warnings.warn(
+            warn(
                 f"--init {args.init} has other labels in {mode['name']!r}, and its rows are taken "
-                "in their order; `jaxmttkrp fold-in` goes by label",
-                stacklevel=2,
+                "in their order; `jaxmttkrp fold-in` goes by label"
             )
 
 
-def _solve(args: argparse.Namespace, problem: solving.Problem) -> tuple[Any, bool]:
+def _solve(args: argparse.Namespace, problem: "Problem") -> tuple[Result, bool]:
     """The best result, and whether Ctrl-C cut the run short."""
     watch = {"checkpoint": args.checkpoint}
     if args.verbose or not _leads(args):
@@ -193,7 +199,7 @@ def _report(
         about = {"shape": loaded.tensor.shape, "nnz": nnz, "rank": args.rank, "method": args.method}
         components = [] if table is None else table.to_dicts()
         rest = {"weights": result.model.weights.tolist(), "components": components}
-        numbers = problem.summary(result)
+        numbers = solving.summary(problem, result)
         print(json.dumps(about | numbers | rest | {"seconds": seconds, "files": written}))
     elif table is not None:
         _say(args, f"\n{table}\n")
@@ -201,7 +207,7 @@ def _report(
         _say(args, ", ".join(f"{stage} {spent:.2f} s" for stage, spent in seconds.items()))
     if written:
         _say(args, f"Wrote {', '.join(written)}")
-    for line in problem.closing_lines(result, interrupted):
+    for line in solving.closing_lines(problem, result, interrupted):
         _say(args, line)
 
 
@@ -222,7 +228,7 @@ def _write_model(args: argparse.Namespace, fitted: _Fitted) -> list[str]:
     loaded, result, written = fitted.loaded, fitted.result, []
     if args.output:
         x = loaded.labelled()
-        m = LabelledModel(result, x, method=args.method, **fitted.problem.settings)
+        m = LabelledModel(result, x)
         save_model(args.output, counted_from(m, loaded.bases or [1] * x.ndim, bool(x.mode_names)))
         written.append(args.output)
     elif not args.nowrite:
@@ -233,7 +239,7 @@ def _write_model(args: argparse.Namespace, fitted: _Fitted) -> list[str]:
 
 
 def _write_views(
-    args: argparse.Namespace, loaded: Loaded, result: Any, table: ComponentTable | None
+    args: argparse.Namespace, loaded: Loaded, result: Result, table: ComponentTable | None
 ) -> list[str]:
     if args.csv and table is not None:
         table.to_csv(args.csv)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxmttkrp._cli.table_options import add_reading_arguments, column_list, table_keywords
 from jaxmttkrp._io.atomic import check_distinct, check_writable
+from jaxmttkrp._util.checks import checked_mode
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -36,11 +37,8 @@ def reading(args: argparse.Namespace) -> dict[str, Any]:
 
 def mode_number(m: "LabelledModel", text: str) -> int:
     """A mode, from its name or from its number counted from 1."""
-    if text in m.mode_names:
-        return m.mode_names.index(text)
-    if text.isdecimal() and 1 <= int(text) <= len(m.mode_names):
-        return int(text) - 1
-    raise ValueError(f"there is no mode {text!r}; the modes are {', '.join(m.mode_names)}")
+    mode = int(text) if text.isdecimal() and text not in m.mode_names else text
+    return checked_mode("mode", mode, len(m.mode_names), m.mode_names, base=1)
 
 
 def check_output(path: str | None, sources: Sequence[str | None]) -> None:

@@ -6,16 +6,11 @@ Least squares here defaults to --init svd --accelerate -i 200, so that poor star
 """
 
 import argparse
-import itertools
 import json
 import sys
-from collections.abc import Iterator
-from typing import Any
 
 from jaxmttkrp._cli import inputs, runtime, solving
 from jaxmttkrp._models import plot_ranks, save_figure
-from jaxmttkrp._models.ranks import Trial, is_least_squares, judge, recommend, with_pruned_starts
-from jaxmttkrp._tensor.model import CPModel
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,56 +39,21 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("a model has one rank, so --init must name a start, such as random")
     inputs.check_outputs(args, [], [args.plot] if args.plot else [])
     with runtime.configured(args):
+        from jaxmttkrp._fitting import ranks
+
         x = inputs.load_input(args).tensor
         problem = solving.prepare(args, x)
-        listing, held_out = problem.listing, problem.held_out
-        likelihood = listing.likelihood(problem.settings)
-        name = listing.score_title if held_out is None else f"held-out {held_out.title}"
-        titles = {"rank": "rank", "score": name, "stability": "stability"}
-        if is_least_squares(listing.score, likelihood):
-            titles["core_consistency"] = "core consistency"
-        _show(args, list(titles.values()))
-        trials, rows = [], []
-        for results in _each_rank(args, problem):
-            error = None if held_out is None else problem.held_out_error(results[0])
-            trials.append(trial := judge(x, likelihood, results, error))
-            rows.append(row := _row(trial))
-            cells = ["-" if row[key] is None else f"{row[key]:.6g}" for key in titles]
-            _show(args, cells, "  components cancel" * trial.cancels)
+        titles, trials = ranks.titles(problem), []
+        out = sys.stderr if args.json else sys.stdout
+        print(ranks.line(titles, None), file=out, flush=True)
+        for trial in ranks.each_trial(x, problem, args.ranks, args.starts):
+            trials.append(trial)
+            print(ranks.line(titles, trial), file=out, flush=True)
 
-    chosen, reason = recommend(x, listing.score, likelihood, problem.schedule.dtype, trials)
+    table = ranks.tabulate(x, problem, trials)
     if args.plot:
-        columns = {key: [row[key] for row in rows] for key in titles}
+        columns = {key: [row[key] for row in table.to_dicts()] for key in titles}
         curves = columns["score"], columns["stability"], columns.get("core_consistency")
-        save_figure(plot_ranks(columns["rank"], *curves, name, chosen), args.plot)
-    if args.json:
-        for row in rows:
-            marked = row["rank"] == chosen
-            row |= {"score_name": name, "recommended": marked, "reason": reason if marked else None}
-        print(json.dumps(rows))
-    else:
-        print(f"Recommended: rank {chosen}, because {reason}")
-
-
-def _each_rank(args: argparse.Namespace, problem: solving.Problem) -> Iterator[list[Any]]:
-    """The results of each rank in turn, the best first. Each waits for the next higher rank's."""
-
-    def solve(start: CPModel) -> Any:
-        return problem.ranked(start.rank, 1, init=start)[0]
-
-    runs = (problem.ranked(rank, args.starts) for rank in sorted(args.ranks))
-    for results, higher in itertools.pairwise(itertools.chain(runs, [[]])):
-        yield with_pruned_starts(
-            problem.listing.likelihood(problem.settings), results, higher, solve
-        )
-
-
-def _row(trial: Trial) -> dict[str, Any]:
-    score = trial.score if trial.held_out_error is None else trial.held_out_error
-    shown = ("stability", "core_consistency", "cancels")
-    return {"rank": trial.rank, "score": score} | {key: getattr(trial, key) for key in shown}
-
-
-def _show(args: argparse.Namespace, cells: list[str], note: str = "") -> None:
-    line = "".join(f"{cell:>{18 if i else 4}}" for i, cell in enumerate(cells))
-    print(line + note, file=sys.stderr if args.json else sys.stdout, flush=True)
+        figure = plot_ranks(columns["rank"], *curves, titles["score"], table.recommended)
+        save_figure(figure, args.plot)
+    print(json.dumps(table.to_dicts()) if args.json else str(table).splitlines()[-1])

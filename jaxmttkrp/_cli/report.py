@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxmttkrp as jm
 from jaxmttkrp._cli.bench import measure, random_factors
-from jaxmttkrp._solvers import METHODS
+from jaxmttkrp._methods import METHODS
 from jaxmttkrp._tensor.synthetic import KINDS
 
 _TENSORS = ("long-fibers", "singleton-fibers", "huge-slices", "counts-4way")

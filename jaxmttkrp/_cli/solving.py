@@ -4,103 +4,52 @@ They come from the table of methods. JAX is imported only once there is somethin
 """
 
 import argparse
-import inspect
 import re
 import sys
-import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxmttkrp._cli.runtime import amount, at_least, whole_numbers
-from jaxmttkrp._solvers import METHODS, holdout
-from jaxmttkrp._solvers.listing import Flag, Listing
+from jaxmttkrp._methods import METHODS
+from jaxmttkrp._methods.listing import Flag
+from jaxmttkrp._methods.results import Result
 from jaxmttkrp._tensor.model import CPModel
-from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_mode
-from jaxmttkrp._util.errors import Interrupted
+from jaxmttkrp._util.errors import warn
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
 
-    from jaxmttkrp._schedule.layout import Schedule
+    from jaxmttkrp._fitting.problem import Problem
 
 _FIXED_MODES = Flag("fixed-modes", "modes", "keep these factors of --init")
 
 
-class Problem(NamedTuple):
-    """A scheduled tensor and a method, ready to be solved at any rank.
+def summary(problem: "Problem", result: Result) -> dict[str, Any]:
+    """A result's numbers, ready for JSON."""
+    fields = dict(zip(result._fields[1:], result[1:], strict=True))
+    if problem.held_out is not None:
+        fields["held_out_error"] = problem.held_out.error_of(result.model)
+        fields["held_out_error_of_mean"] = problem.held_out.error_of_mean()
+    return {name: np.asarray(v).tolist() for name, v in fields.items() if v is not None}
 
-    Attributes:
-        settings: the keyword arguments that say which model is fitted, fit for JSON.
-        options: all the solver's keyword arguments.
-        held_out: what `--holdout` set aside.
-    """
 
-    listing: Listing
-    schedule: "Schedule"
-    seed: int
-    settings: dict[str, Any]
-    options: dict[str, Any]
-    held_out: holdout.Holdout | None
-
-    def best(self, rank: int, starts: int, **watch: Any) -> Any:
-        """The best start's result, on the host. So is that of an `Interrupted`."""
-        import jax
-
-        from jaxmttkrp._solvers.restarts import best_of
-
-        solver, options = self.listing.solver(), self.options | watch
-        try:
-            result = best_of(self.schedule, rank, starts, solver=solver, key=self.seed, **options)
-        except Interrupted as stop:
-            raise Interrupted(jax.device_get(stop.result)) from None
-        return jax.device_get(result)
-
-    def ranked(self, rank: int, starts: int, **given: Any) -> list[Any]:
-        """Each thorough start's result, on the host, with the best first."""
-        import jax
-
-        from jaxmttkrp._solvers.restarts import each_start, merit
-
-        solver = self.listing.solver()
-        options = {**self.listing.thorough, **self.options, **given}
-        runs = each_start(self.schedule, rank, starts, solver, self.seed, options)
-        return sorted(map(jax.device_get, runs), key=merit, reverse=True)
-
-    def held_out_error(self, result: Any) -> float:
-        """A result's error on the data that was set aside."""
-        from jaxmttkrp._models import predict
-        from jaxmttkrp._models.compare import component_sums
-
-        assert self.held_out is not None
-        model_values = predict(result.model, self.held_out.aside.coords)
-        return self.held_out.error(model_values, component_sums(result.model).sum())
-
-    def summary(self, result: Any) -> dict[str, Any]:
-        """A result's numbers, ready for JSON."""
-        fields = {name: value for name, value in result._asdict().items() if name != "model"}
-        if self.held_out is not None:
-            fields["held_out_error"] = self.held_out_error(result)
-            fields["held_out_error_of_mean"] = self.held_out.error_of_mean()
-        return {name: np.asarray(v).tolist() for name, v in fields.items() if v is not None}
-
-    def closing_lines(self, result: Any, interrupted: bool) -> Iterator[str]:
-        """How a run ended, and its score. It warns of a model that is no better than the mean."""
-        ending = "Interrupted" if interrupted else "Converged" if result.converged else "Stopped"
-        yield f"{ending} after {result.iterations} sweep{'s' * int(result.iterations != 1)}"
-        if self.held_out is not None:
-            ours, trivial = self.held_out_error(result), self.held_out.error_of_mean()
-            yield f"Held-out {self.held_out.title}: {ours:.5g} (predicting the mean: {trivial:.5g})"
-            if ours >= trivial:
-                warnings.warn(
-                    "the model predicts the held-out data no better than the mean does; "
-                    "try a lower rank, though the data may have no such structure",
-                    stacklevel=2,
-                )
-        yield f"Final {self.listing.score_title}: {float(result.score):.5f}"
+def closing_lines(problem: "Problem", result: Result, interrupted: bool) -> Iterator[str]:
+    """How a run ended, and its score. It warns of a model that is no better than the mean."""
+    ending = "Interrupted" if interrupted else "Converged" if result.converged else "Stopped"
+    yield f"{ending} after {result.iterations} sweep{'s' * int(result.iterations != 1)}"
+    if (held_out := problem.held_out) is not None:
+        ours, trivial = held_out.error_of(result.model), held_out.error_of_mean()
+        yield f"Held-out {held_out.title}: {ours:.5g} (predicting the mean: {trivial:.5g})"
+        if ours >= trivial:
+            warn(
+                "the model predicts the held-out data no better than the mean does; "
+                "try a lower rank, though the data may have no such structure"
+            )
+    yield f"Final {problem.listing.score_title}: {float(result.score):.5f}"
 
 
 def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
@@ -141,18 +90,14 @@ def start_names(args: argparse.Namespace) -> list[str]:
     return [name for name, _ in METHODS[args.method].method().starts]
 
 
-def prepare(args: argparse.Namespace, x: SparseTensor, mesh: "Mesh | None" = None) -> Problem:
+def prepare(args: argparse.Namespace, x: SparseTensor, mesh: "Mesh | None" = None) -> "Problem":
     """Schedule the tensor, and turn the options into the solver's."""
-    from jaxmttkrp._building.build import build_schedule
+    from jaxmttkrp._fitting.problem import pose
 
-    listing = METHODS[args.method]
-    taken = inspect.signature(listing.solver()).parameters
-    settings: dict[str, Any] = {}
+    listing, options = METHODS[args.method], dict[str, Any]()
     for flag in listing.flags:
-        keyword, value = flag.keyword or flag.dest, _value(args, flag, x)
-        value = flag.default if value is None else value
-        if value is not None and keyword in taken:
-            settings.setdefault(keyword, value)
+        if (value := _value(args, flag, x)) is not None and flag.keyword in listing.defaults:
+            options.setdefault(flag.keyword, value)
     shared = {
         "max_iters": args.iters,
         "tol": args.tol,
@@ -161,16 +106,9 @@ def prepare(args: argparse.Namespace, x: SparseTensor, mesh: "Mesh | None" = Non
         "sort": not args.no_sort,
         "progress": sys.stderr.isatty(),
     }
-    options = settings | {name: value for name, value in shared.items() if value is not None}
-    if not listing.likelihood(settings).absent_are_zeros:
-        warn_of_summed_repeats(x)
-    held_out = None
-    if args.holdout is not None:
-        x, held_out = holdout.split(x, listing.likelihood(settings), args.holdout, args.seed)
-        if "validation" in taken:
-            options["validation"] = held_out.aside
-    s = build_schedule(x, args.format, args.backend, mesh=mesh)
-    return Problem(listing, s, args.seed, settings, options, held_out)
+    options |= {name: value for name, value in shared.items() if value is not None}
+    scheduling = {"format": args.format, "backend": args.backend, "mesh": mesh}
+    return pose(x, listing, options, args.holdout, args.seed, **scheduling)
 
 
 def _flags() -> dict[str, tuple[Flag, list[str]]]:
@@ -217,16 +155,11 @@ def _value(args: argparse.Namespace, flag: Flag, x: SparseTensor) -> Any:
     """A flag's value as the solver takes it, with modes counted from 0."""
 
     def from_zero(mode: int | str) -> int:
-        if isinstance(mode, str):
-            return checked_mode(f"--{flag.name}: mode", mode, x.ndim, x.mode_names)
-        if mode > x.ndim:
-            raise ValueError(f"there is no mode {mode}: the modes are 1 to {x.ndim}")
-        return mode - 1
+        return checked_mode(f"--{flag.name}: mode", mode, x.ndim, x.mode_names, base=1)
 
     value = getattr(args, flag.dest)
     if isinstance(value, dict):
-        given = {from_zero(mode): weight for mode, weight in value.items()}
-        return [given.get(mode, 0.0) for mode in range(x.ndim)]
+        return {from_zero(mode): weight for mode, weight in value.items()}
     return list(map(from_zero, value)) if isinstance(value, list) else value
 
 

@@ -1,10 +1,11 @@
-"""Loading and saving CP models: SPLATT's group of files, ktensor text and our `.npz`."""
+"""Loading and saving models: SPLATT's group of files, ktensor text and our `.npz`."""
 
+import abc
 import json
 import os
 import re
-import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -17,14 +18,33 @@ from jaxmttkrp._io.raw_entries import check_order
 from jaxmttkrp._io.text.blocks import write_rows
 from jaxmttkrp._io.text.ktensor import read_ktensor, read_matrix, write_ktensor
 from jaxmttkrp._io.text.lines import Lines
-from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.model import CPModel, Model, array_names
+from jaxmttkrp._util.errors import warn
 
-_NPZ_VERSION = 1
+
+class Kind(NamedTuple):
+    """A kind of model: its name and version in an `.npz` file, and the check of its shapes."""
+
+    name: str
+    version: int
+    checked: Callable[[object], Model]
+
+
+class Described(abc.ABC):
+    """A model with more to store in an `.npz` file than its arrays."""
+
+    @abc.abstractmethod
+    def description(self) -> dict[str, Any]:
+        """All but the plain model, ready for JSON."""
+
+
+KINDS: dict[type[Model], Kind] = {CPModel: Kind("model", 1, as_model)}
+
 _SUFFIXES = {".npz": "npz", **dict.fromkeys([".ktensor", ".ktns", ".tns", ".txt"], "ktensor")}
 _SPLATT_ENDING = re.compile(r"(^|(?<=[/\\])|\.)(mode\d+|lambda)\.mat$")
 
 
-def load_model(path: StrPath) -> CPModel:
+def load_model(path: StrPath) -> Model:
     """Read a model as NumPy arrays, exactly as it is stored.
 
     Args:
@@ -37,10 +57,11 @@ def load_model(path: StrPath) -> CPModel:
         return checked_model(_read_splatt(prefix), f"{name}: ")
     with open_binary(name) as stream:
         if stream.peek(4).startswith(npz.MAGIC):
-            archive = npz.NpzReader(stream, name, "model", _NPZ_VERSION)
-            order = int(archive.read("order", "iu", 0))
-            factors = [archive.read(f"factor{mode}", "f", 2) for mode in range(order)]
-            model = CPModel(archive.read("weights", "f", 1), factors)
+            archive = _archive(stream, name)
+            (cls,) = (cls for cls, kind in KINDS.items() if kind.name == archive.kind)
+            order = min(int(archive.read("order", "iu", 0)), len(archive.names))  # if damaged
+            first, factors = array_names(cls, order)
+            model = cls(archive.read(first, "f"), [archive.read(f, "f", 2) for f in factors])
         else:
             model = read_ktensor(Lines(as_text(stream, name), name))
     return checked_model(model, f"{name}: ")
@@ -53,7 +74,7 @@ def load_description(path: StrPath) -> Any:
     with open_binary(path) as stream:
         if not stream.peek(4).startswith(npz.MAGIC):
             return None
-        archive = npz.NpzReader(stream, os.fspath(path), "model", _NPZ_VERSION)
+        archive = _archive(stream, os.fspath(path))
         text = archive.read("about", "u", 1).tobytes() if "about" in archive.names else b"null"
     try:
         return json.loads(text)
@@ -66,7 +87,7 @@ def model_format(path: StrPath) -> str:
     return _SUFFIXES.get(format_suffix(path), "splatt")
 
 
-def save_model(path: StrPath, model: Any, *, format: str | None = None) -> None:
+def save_model(path: StrPath, model: object, *, format: str | None = None) -> None:
     """Write a model with no loss of precision. Earlier files are replaced only by whole ones.
 
     Args:
@@ -81,16 +102,16 @@ def save_model(path: StrPath, model: Any, *, format: str | None = None) -> None:
     if format == "splatt":
         save_splatt(_splatt_stem(os.fspath(path)), model)
     elif format == "npz":
-        weights, factors = checked_model(model)
-        arrays = {f"factor{mode}": factor for mode, factor in enumerate(factors)}
-        if hasattr(model, "description"):
+        first, factors = plain = checked_model(model)
+        kind, names = KINDS[type(plain)], array_names(type(plain), len(factors))
+        arrays = {"order": len(factors), names[0]: first}
+        arrays |= zip(names.factors, factors, strict=True)
+        if isinstance(model, Described):
             arrays["about"] = npz.json_array(model.description())
-        npz.save_npz(
-            path, "model", _NPZ_VERSION, {"order": len(factors), "weights": weights, **arrays}
-        )
+        npz.save_npz(path, kind.name, kind.version, arrays)
     elif format == "ktensor":
         with atomic_write(path) as file, compressing(file, path) as stream:
-            write_ktensor(stream, checked_model(model))
+            write_ktensor(stream, _checked_cp(model))
     else:
         raise ValueError(f"the format must be one of npz, ktensor, splatt, not {format!r}")
 
@@ -106,20 +127,30 @@ def splatt_paths(stem: str | None, order: int) -> list[str]:
     return [stem_path(stem, f"{name}.mat") for name in names]
 
 
-def save_splatt(stem: str | None, model: CPModel) -> list[str]:
+def save_splatt(stem: str | None, model: object) -> list[str]:
     """Write SPLATT's files, none of them in place until all are whole, and give their paths."""
-    weights, factors = checked_model(model)
+    weights, factors = _checked_cp(model)
     paths = splatt_paths(stem, len(factors))
     with atomic_group() as create:
         for path, matrix in zip(paths, [*factors, weights[:, None]], strict=True):
             with create(path) as file:
                 write_rows(file, list(matrix.T))
     if os.path.exists(stale := stem_path(stem, f"mode{len(factors) + 1}.mat")):
-        warnings.warn(
-            f"{stale} is left from another model and would be read as part of this one; remove it",
-            stacklevel=2,
-        )
+        warn(f"{stale} is left from another model and would be read as part of this one; remove it")
     return paths
+
+
+def _archive(stream: BinaryIO, path: str) -> npz.NpzReader:
+    versions = {kind.name: kind.version for kind in KINDS.values()}
+    return npz.NpzReader(stream, path, "model", versions["model"], versions)
+
+
+def _checked_cp(model: object) -> CPModel:
+    if not isinstance(checked := checked_model(model), CPModel):
+        raise TypeError(
+            f"this format holds only CP models; save a {type(checked).__name__} as .npz"
+        )
+    return checked
 
 
 def _splatt_stem(name: str) -> str:
@@ -149,17 +180,18 @@ def _read_splatt(prefix: str) -> CPModel:
     return CPModel(weights, [read(path, len(weights)) for path in factor_paths])
 
 
-def checked_model(model: Any, place: str = "") -> CPModel:
+def checked_model(model: object, place: str = "") -> Model:
     """The model on the host in floating point, if its arrays agree and are finite."""
+    model = getattr(model, "model", model)
     try:
-        weights, factors = as_model(model)
+        first, factors = checked = KINDS.get(type(model), KINDS[CPModel]).checked(model)  # type: ignore[arg-type]
     except ValueError as error:
         raise ValueError(f"{place}{error}") from None
-    arrays = [to_host(array) for array in (weights, *factors)]
+    arrays = [to_host(array) for array in (first, *factors)]
     if not all(np.can_cast(array.dtype, np.float64) for array in arrays):
         raise TypeError(f"{place}a model must hold real numbers of at most 64 bits")
-    weights, *factors = (a if a.dtype == np.float32 else a.astype(np.float64) for a in arrays)
+    first, *factors = (a if a.dtype == np.float32 else a.astype(np.float64) for a in arrays)
     check_order(len(factors), f"{place}the model")
-    if not all(np.isfinite(array).all() for array in (weights, *factors)):
+    if not all(np.isfinite(array).all() for array in (first, *factors)):
         raise ValueError(f"{place}the model holds NaN or infinity")
-    return CPModel(weights, factors)
+    return type(checked)(first, factors)

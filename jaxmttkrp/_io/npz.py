@@ -66,7 +66,10 @@ def json_array(content: Any) -> np.ndarray:
 class NpzReader:
     """An open file whose kind and version have been checked."""
 
-    def __init__(self, stream: BinaryIO, path: str, kind: str, version: int) -> None:
+    def __init__(
+        self, stream: BinaryIO, path: str, kind: str, version: int, others: Mapping[str, int] = {}
+    ) -> None:
+        """`others` are more kinds to accept, with their versions."""
         self._path = path
         stream, self._size = measured(stream)
         with self._explaining():
@@ -75,11 +78,13 @@ class NpzReader:
         found = str(self.read("kind")) if "kind" in self.names else ""
         if not found.startswith(_PREFIX):
             raise ValueError(f"{path}: this archive is not an .npz file written by jaxmttkrp")
-        if found != _PREFIX + kind:
-            raise ValueError(f"{path}: this holds a {found.removeprefix(_PREFIX)}, not a {kind}")
+        self.kind = found.removeprefix(_PREFIX)
+        if self.kind not in (kind, *others):
+            raise ValueError(f"{path}: this holds a {self.kind}, not a {kind}")
+        version = others.get(self.kind, version)
         if (written := int(self.read("version", "iu", 0))) > version:
             raise ValueError(
-                f"{path}: this is version {written} of the {kind} format, newer than version "
+                f"{path}: this is version {written} of the {self.kind} format, newer than version "
                 f"{version}, which this release reads; upgrade jaxmttkrp"
             )
 

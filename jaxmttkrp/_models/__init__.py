@@ -1,6 +1,5 @@
-"""Reading a fitted model: tables, plots, predictions and scores."""
+"""Reading a fitted model: tables, plots and predictions."""
 
-from jaxmttkrp._models.compare import core_consistency, match_score
 from jaxmttkrp._models.components import ComponentTable, top_components
 from jaxmttkrp._models.curves import plot_convergence, plot_ranks
 from jaxmttkrp._models.factor_plot import factor_figure, plot_factors
@@ -12,9 +11,7 @@ __all__ = [
     "ComponentTable",
     "LabelledModel",
     "check_plot_path",
-    "core_consistency",
     "factor_figure",
-    "match_score",
     "plot_convergence",
     "plot_factors",
     "plot_ranks",

@@ -1,7 +1,7 @@
 """What a labelled model says of rows, which labels it puts first, and its factors as frames."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -9,13 +9,11 @@ import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.labels import MISSING_LABEL, TEXT, Coded
 from jaxmttkrp._io.table.writing import label_field, unused_name
+from jaxmttkrp._models.base import Labelled
 from jaxmttkrp._models.lookup import UNSEEN, Found, UnseenCount
 from jaxmttkrp._tensor.sampling import sample_on_host
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_choice, checked_int
-
-if TYPE_CHECKING:
-    from jaxmttkrp._models.labelled import LabelledModel
 
 
 class Scored(NamedTuple):
@@ -27,8 +25,8 @@ class Scored(NamedTuple):
 
 
 def score_rows(
-    m: "LabelledModel",
-    table: Any,
+    m: Labelled,
+    table: object,
     unseen: str,
     surprise: bool,
     reading: Mapping[str, Any],
@@ -65,7 +63,7 @@ def score_rows(
 
 
 def surprise_of_rows(
-    m: "LabelledModel", table: Any, unseen: str, reading: Mapping[str, Any]
+    m: Labelled, table: object, unseen: str, reading: Mapping[str, Any]
 ) -> np.ndarray:
     """One number for each row, also where rows are judged by their totals."""
     pieces = [np.empty(0)]
@@ -87,7 +85,7 @@ def _joined(labels: list[Coded]) -> pa.Array:
     return pc.binary_join_element_wise(*filled, pa.scalar("\0", TEXT))
 
 
-def annotated(m: "LabelledModel", scored: Scored) -> pa.Table:
+def annotated(m: Labelled, scored: Scored) -> pa.Table:
     """The rows as they came, then any display names, the prediction and the surprise."""
     frame = scored.found.frame()
     for mode, (about, indices) in enumerate(zip(m._modes, scored.found.indices, strict=True)):
@@ -110,11 +108,11 @@ def most_surprising(frames: Iterator[pa.Table], count: int) -> Iterator[pa.Table
 
 
 def top_labels(
-    m: "LabelledModel",
+    m: Labelled,
     mode: int,
     given: Mapping[int, object],
     count: int,
-    without: Any,
+    without: object,
     reading: Mapping[str, Any],
 ) -> pa.Table:
     """The labels of `mode` with the highest predictions."""
@@ -136,7 +134,7 @@ def top_labels(
 
 
 def _seen(
-    m: "LabelledModel", mode: int, given: dict[int, int], table: Any, reading: Mapping[str, Any]
+    m: Labelled, mode: int, given: dict[int, int], table: object, reading: Mapping[str, Any]
 ) -> np.ndarray:
     """The indices of `mode` in rows with the given labels. A film seen in any month is seen."""
     matched = [other for other in given if not m._lookup.specs[other].unit] or list(given)
@@ -148,7 +146,7 @@ def _seen(
     return np.concatenate(seen)
 
 
-def factor_frame(m: "LabelledModel", mode: int, base: int) -> pa.Table:
+def factor_frame(m: Labelled, mode: int, base: int) -> pa.Table:
     """A factor's rows with their labels, and its components counted from `base`."""
     frame = _label_frame(m, mode)
     for component, column in enumerate(m.model.factors[mode].T, base):
@@ -156,13 +154,13 @@ def factor_frame(m: "LabelledModel", mode: int, base: int) -> pa.Table:
     return frame
 
 
-def _label_frame(m: "LabelledModel", mode: int) -> pa.Table:
+def _label_frame(m: Labelled, mode: int) -> pa.Table:
     frame = pa.table([m._lookup.labels[mode]], schema=pa.schema([label_field(m.mode_names[mode])]))
     named = m._modes[mode].display_names
     return _with_column(frame, "name", _display_names(m, mode)) if named else frame
 
 
-def _display_names(m: "LabelledModel", mode: int) -> pa.Array:
+def _display_names(m: Labelled, mode: int) -> pa.Array:
     return pa.array(map(m._modes[mode].display_names.get, m._lookup.labels[mode].to_pylist()), TEXT)
 
 

@@ -6,14 +6,13 @@ import itertools
 import os
 from typing import Any
 
+from jaxmttkrp._fitting.compare import event_shares
+from jaxmttkrp._interop.canonical import canonical
 from jaxmttkrp._io.atomic import atomic_write
 from jaxmttkrp._io.compression import compressing
 from jaxmttkrp._io.spreadsheet import keep_as_text
-from jaxmttkrp._models.canonical import canonical
-from jaxmttkrp._models.compare import event_shares
-from jaxmttkrp._models.labelled import likelihood_of
+from jaxmttkrp._models.base import likelihood_of, modes_of
 from jaxmttkrp._models.labels import (
-    describe_modes,
     format_weight,
     pad,
     shorten,
@@ -26,7 +25,7 @@ _TEXT_FIELDS = ("mode", "label", "name")
 _LABEL_WIDTH = 32
 
 
-def top_components(model: Any, x: Any = None, *, count: int = 5) -> "ComponentTable":
+def top_components(model: object, x: object = None, *, count: int = 5) -> "ComponentTable":
     """The labels with the largest loadings, for each component and mode.
 
     Columns are scaled to unit length, and their signs are flipped in pairs so that loadings are
@@ -52,8 +51,8 @@ class ComponentTable:
     Components, unnamed modes and indices are counted from `base`.
     """
 
-    def __init__(self, model: Any, x: Any, count: int, base: int) -> None:
-        self._modes = describe_modes(model, x, base)
+    def __init__(self, model: object, x: object, count: int, base: int) -> None:
+        self._modes = modes_of(model, x, base)
         self._shares = event_shares(model).tolist() if likelihood_of(model).of_counts else None
         model = canonical(model)
         self._base = base

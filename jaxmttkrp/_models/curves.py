@@ -1,26 +1,26 @@
 """Plots of a score against the sweep or against the rank."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmttkrp._interop import to_host
+from jaxmttkrp._methods import METHODS
+from jaxmttkrp._methods.results import Result, checked_result
 from jaxmttkrp._models.figures import new_figure
-from jaxmttkrp._solvers import listing_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def plot_convergence(result: Any) -> "Figure":
+def plot_convergence(result: Result) -> "Figure":
     """A solver's score after each sweep, and its change on a log scale."""
-    listing = listing_for(result)
-    field, name = listing.history, listing.score_title
-    history = to_host(getattr(result, field)).astype(np.float64)
+    name = METHODS[checked_result(result).method].score_title
+    history = to_host(result.history).astype(np.float64)
     if history.ndim != 1:
-        raise ValueError(f"expected one run, but {field} has shape {history.shape}")
+        raise ValueError(f"expected one run, but {result._fields[2]} has shape {history.shape}")
     history = history[: int(result.iterations)]
     change = np.abs(np.diff(history, prepend=np.nan))
     # A log scale has no place for a sweep that changed nothing.

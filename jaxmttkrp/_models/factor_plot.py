@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmttkrp._interop.canonical import canonical
 from jaxmttkrp._io.table.periods import numbers_of_labels
-from jaxmttkrp._models.canonical import canonical
+from jaxmttkrp._models.base import modes_of
 from jaxmttkrp._models.figures import new_figure
-from jaxmttkrp._models.labels import Mode, describe_modes, format_weight, shorten, strongest
+from jaxmttkrp._models.labels import Mode, format_weight, shorten, strongest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,7 +63,7 @@ def factor_figure(
     base: int,
 ) -> "Figure":
     """`plot_factors`, showing components, unnamed modes and indices as counted from `base`."""
-    modes, model = describe_modes(model, x, base), canonical(model)
+    modes, model = modes_of(model, x, base), canonical(model)
     shown = _checked_components(components, model.rank)
     factors = [factor[:, shown] for factor in model.factors]
     tops = [[strongest(column, count) for column in factor.T] for factor in factors]

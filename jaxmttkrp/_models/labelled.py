@@ -1,7 +1,6 @@
 """A fitted model that knows its labels, and so answers questions about any table like its own."""
 
 import copy
-import functools
 import json
 import os
 from collections.abc import Mapping, Sequence
@@ -12,27 +11,25 @@ import numpy as np
 from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._io.model_files import checked_model, load_description, load_model, save_model
+from jaxmttkrp._methods import METHODS
+from jaxmttkrp._methods.options import merged_options, plain_options
+from jaxmttkrp._methods.results import Result
+from jaxmttkrp._models.base import Labelled
 from jaxmttkrp._models.labels import Mode, describe_modes
 from jaxmttkrp._models.predict import predict
-from jaxmttkrp._solvers import METHODS
-from jaxmttkrp._solvers.likelihoods import GAUSSIAN, Likelihood
-from jaxmttkrp._solvers.listing import Flag
 from jaxmttkrp._tensor.model import CPModel
-from jaxmttkrp._tensor.sparse import SparseTensor
-from jaxmttkrp._util.checks import checked_choice, checked_mode, checked_modes
+from jaxmttkrp._util.checks import checked_choice, checked_mode
 
 # The modules that do the work import Arrow, so each method imports its own.
 if TYPE_CHECKING:
     import pyarrow as pa
-
-    from jaxmttkrp._models.lookup import Lookup
 
 Unseen = Literal["error", "blank", "typical"]
 
 _MOST_FOR_DISPERSION = 1 << 20
 
 
-class LabelledModel:
+class LabelledModel(Labelled):
     """A model with the labels of its tensor, the way its table was read, and its method.
 
     A `table` is anything that `from_table` reads, or a tensor with labels. It is read as the
@@ -42,9 +39,10 @@ class LabelledModel:
     Args:
         result: a solver's result, or a model in any form.
         x: the tensor that it was fitted to. Modes without labels have their indices as labels.
-        method: `"als"`, `"apr"`, `"complete"` or another value of `--method`. A result tells.
-        **options: the solver's keywords that define the model, such as `nonnegative` or `reg`.
-            Folding in uses them again, and a model of `cp_gcp` needs its `loss`.
+        method: for a bare model, `"als"`, `"apr"`, `"complete"` or another value of `--method`.
+        **options: for a bare model, the solver's keywords that define it, such as `nonnegative` or
+            `reg`. Folding in uses them, and a model of `cp_gcp` needs its `loss`. A result knows
+            its method and options, and it is an error to contradict them.
 
     Attributes:
         model: the plain `CPModel`, in NumPy arrays.
@@ -59,28 +57,25 @@ class LabelledModel:
     {'film': ['Up', 'It'], 'prediction': [4.0, 3.0]}
     """
 
-    UNSEEN_CHOICES = ("error", "blank", "typical")
-
-    def __init__(self, result: Any, x: Any, *, method: str | None = None, **options: Any) -> None:
+    def __init__(
+        self, result: object, x: object, *, method: str | None = None, **options: Any
+    ) -> None:
         x = as_tensor(x)
         self.model = checked_model(result)
-        if not (method := method or _method_of(result)):
+        fitted = {}
+        if isinstance(result, Result):
+            if method not in (None, result.method):
+                raise ValueError(f"method={method!r} contradicts a result of {result.method!r}")
+            method, fitted = result.method, result.options
+        if not method:
             raise TypeError(f"a bare model tells no method; set method to one of {list(METHODS)}")
         self.method = checked_choice("method", method, list(METHODS))
-        flags = {flag.keyword or flag.dest: flag for flag in METHODS[method].flags}
-        if unknown := options.keys() - (known := list(flags)):
-            raise TypeError(f"{min(unknown)!r} is none of {method}'s options: {known}")
-        for flag in flags.values():
-            if flag.default is not None and flag.dest not in options:
-                raise TypeError(
-                    f"what a {method} model predicts depends on its {flag.dest}; give "
-                    f"{flag.dest}=, and any others of {known}, as the solver had them"
-                )
-        numbered = {name: _by_number(flags[name], value, x) for name, value in options.items()}
-        self.options: dict[str, Any] = json.loads(json.dumps(numbered, default=_plain))
+        given = plain_options(METHODS[method], options, x.ndim, x.mode_names)
+        self.options = json.loads(
+            json.dumps(merged_options(METHODS[method], fitted, given, x.ndim))
+        )
         self._modes = describe_modes(self.model, x, 0)
         self._recipe = recipe = x.origin.recipe
-        # Whether a row of the table is only a part of an entry, as one event is of a count.
         self._of_totals = recipe is not None and (
             recipe["value"] is None
             or (
@@ -92,8 +87,8 @@ class LabelledModel:
         sample = slice(None, None, 1 + x.nnz // _MOST_FOR_DISPERSION)
         self.dispersion = 1.0
         if x.nnz:  # a process's part may be empty
-            fitted = predict(self.model, x.coords[sample])
-            self.dispersion = self._likelihood.dispersion(x.values[sample], fitted)
+            model_values = np.asarray(predict(self.model, x.coords[sample]))
+            self.dispersion = self._likelihood.dispersion(x.values[sample], model_values)
 
     @classmethod
     def load(cls, path: StrPath) -> "LabelledModel":
@@ -121,17 +116,7 @@ class LabelledModel:
         """Write one `.npz` file, which `load_model` also reads."""
         save_model(path, self, format="npz")
 
-    @property
-    def mode_names(self) -> tuple[str, ...]:
-        """The name of each mode."""
-        return tuple(mode.name for mode in self._modes)
-
-    @property
-    def labels(self) -> tuple[np.ndarray | None, ...]:
-        """For each mode, the label of each row of its factor, or `None` if it has only indices."""
-        return tuple(mode.labels for mode in self._modes)
-
-    def predict(self, table: Any, *, unseen: Unseen = "error", **reading: Any) -> np.ndarray:
+    def predict(self, table: object, *, unseen: Unseen = "error", **reading: Any) -> np.ndarray:
         """The expected value of each row, on the data's scale.
 
         `unseen` is what a label that the model lacks gives: an `"error"` that counts them, a
@@ -142,7 +127,7 @@ class LabelledModel:
         batches = score_rows(self, table, unseen, False, reading)
         return np.concatenate([np.empty(0, np.float32), *(batch.predictions for batch in batches)])
 
-    def surprise(self, table: Any, *, unseen: Unseen = "error", **reading: Any) -> np.ndarray:
+    def surprise(self, table: object, *, unseen: Unseen = "error", **reading: Any) -> np.ndarray:
         """The log-likelihood that each row's value loses against a perfect prediction.
 
         It is 0 for a value as predicted, and z²/2 for one that is z standard deviations off.
@@ -158,7 +143,7 @@ class LabelledModel:
         given: Mapping[Any, object] | None = None,
         *,
         count: int = 10,
-        without: Any = None,
+        without: object = None,
         **reading: Any,
     ) -> "pa.Table":
         """The labels of one mode with the highest predictions, as an Arrow frame.
@@ -179,7 +164,7 @@ class LabelledModel:
 
     def fold_in(
         self,
-        table: Any,
+        table: object,
         mode: str | int | None = None,
         *,
         names: Mapping[str, Any] | None = None,
@@ -191,7 +176,7 @@ class LabelledModel:
         only if several modes have new labels. `names` is as in `from_table`.
         """
         from jaxmttkrp._io.table.display_names import read_display_names
-        from jaxmttkrp._models.folding import extended_factor
+        from jaxmttkrp._models.extending import extended_factor
 
         chosen = None if mode is None else self._number(mode)
         number, extended, factor = extended_factor(self, table, chosen, reading)
@@ -231,16 +216,6 @@ class LabelledModel:
         )
         return f"LabelledModel({modes}, rank {self.model.rank}, {self.method})"
 
-    @property
-    def _likelihood(self) -> Likelihood:
-        return METHODS[self.method].likelihood(self.options)
-
-    @functools.cached_property
-    def _lookup(self) -> "Lookup":
-        from jaxmttkrp._models.lookup import Lookup
-
-        return Lookup(self._modes, self.model.shape, self._recipe)
-
     def _number(self, mode: str | int) -> int:
         return checked_mode("mode", mode, len(self._modes), self.mode_names)
 
@@ -252,42 +227,3 @@ def counted_from(m: LabelledModel, bases: Sequence[int], named: bool) -> Labelle
         for number, (mode, base) in enumerate(zip(m._modes, bases, strict=True))
     ]
     return m
-
-
-def likelihood_of(model: Any) -> Likelihood:
-    """That of a labelled model, or of a result under its method's defaults.
-
-    A bare model is taken for least squares.
-    """
-    if isinstance(model, LabelledModel):
-        return model._likelihood
-    method = _method_of(model)
-    return METHODS[method].likelihood({}) if method else GAUSSIAN
-
-
-def _method_of(result: Any) -> str | None:
-    """A method's result type is defined beside its solver."""
-    modules = {listing.path.partition(":")[0]: name for name, listing in METHODS.items()}
-    return modules.get(type(result).__module__)
-
-
-def _by_number(flag: Flag, value: Any, x: SparseTensor) -> Any:
-    """An option with its modes as numbers and places in a list, which last where names may not."""
-    if flag.kind == "modes" and np.iterable(value):
-        return checked_modes(flag.keyword or flag.dest, value, x.ndim, x.mode_names)
-    if flag.kind == "amounts" and isinstance(value, Mapping):
-        name = f"{flag.dest}: mode"
-        given = {checked_mode(name, mode, x.ndim, x.mode_names): value[mode] for mode in value}
-        return [given.get(mode, 0.0) for mode in range(x.ndim)]
-    return value
-
-
-def _plain(option: Any) -> Any:
-    if callable(option):
-        raise TypeError(
-            "a loss that is a function does not say what its model predicts; name a loss, or use "
-            "jaxmttkrp.predict for the model's own values"
-        )
-    if not hasattr(option, "tolist"):
-        raise TypeError(f"a model's options must be numbers, words or lists, not {option!r}")
-    return option.tolist()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmttkrp._interop import as_model, as_tensor
-from jaxmttkrp._models.canonical import check_same_shape
+from jaxmttkrp._interop.canonical import check_same_shape
 
 
 class Mode(NamedTuple):
@@ -39,10 +39,8 @@ class Mode(NamedTuple):
         return mode._replace(labels=np.array(mode.labels, np.dtypes.StringDType()).reshape(length))
 
 
-def describe_modes(model: Any, x: Any, base: int) -> list[Mode]:
-    """The modes of a model in any form: as the tensor `x` has them, or a labelled model does."""
-    if x is None and hasattr(model, "_modes"):
-        return model._modes
+def describe_modes(model: object, x: object, base: int) -> list[Mode]:
+    """The modes of a model in any form, as the tensor `x` has them if there is one."""
     model = as_model(model)
     names = tuple(f"mode {mode + base}" for mode in range(len(model.factors)))
     if x is None:

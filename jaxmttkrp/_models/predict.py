@@ -10,13 +10,14 @@ from jaxmttkrp._interop import as_model, to_host, to_host_or_jax
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.sampling import sample_on_host
 from jaxmttkrp._tensor.sparse import checked_coords
+from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.libraries import is_jax, is_tracer
 
 # The most numbers in a temporary of gathered factor rows.
 _CHUNK_ELEMENTS = 1 << 19
 
 
-def predict(model: Any, coords: Any) -> Any:
+def predict(model: object, coords: Any) -> Array:
     """The entries Σ_r weights[r] A[i, r] B[j, r] … of a model.
 
     For a model of JAX arrays this works under `jit`, `grad` and `vmap`. An index out of range
@@ -56,23 +57,25 @@ def predict(model: Any, coords: Any) -> Any:
 
 
 @functools.cache
-def _jax_evaluator() -> Callable[[CPModel, Any, int], Any]:
+def _jax_evaluator() -> Callable[[CPModel, Array, int], Array]:
     """Built on first use, so that a model on the host never waits for JAX to be imported."""
     import jax
     import jax.numpy as jnp
 
+    from jaxmttkrp._dense.gathers import row_product
+
     def evaluate(model: CPModel, coords: jax.Array, chunk: int) -> jax.Array:
         dtype = jnp.result_type(model.weights, *model.factors, jnp.float32)
         weights, factors = jax.tree.map(lambda array: array.astype(dtype), model)
+        lengths = jnp.asarray(model.shape, int)
 
         # Gathering again in the backward pass saves keeping the rows of every chunk.
         @jax.checkpoint
         def entry(index: jax.Array) -> jax.Array:
-            terms = weights
-            for factor, i in zip(factors, index.astype(int), strict=True):
-                terms *= factor.at[i].get(mode="fill", wrap_negative_indices=False)
-            return terms.sum()
+            inside = ((index >= 0) & (index < lengths)).all()
+            terms = row_product(factors, dict(enumerate(jnp.where(inside, index, 0))), weights)
+            return jnp.where(inside, terms.sum(), jnp.nan)
 
-        return jax.lax.map(entry, coords, batch_size=chunk)
+        return jax.lax.map(entry, coords.astype(int), batch_size=chunk)
 
     return jax.jit(evaluate, static_argnums=2)

@@ -2,17 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 
 from jaxmttkrp._dense import sums
 from jaxmttkrp._dense.algebra import HEADROOM, Overshoot, Solution
 from jaxmttkrp._io.atomic import StrPath
+from jaxmttkrp._methods.results import CPResult
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense, driver, lasso, nonnegative, starts, stopping
+from jaxmttkrp._solvers.cp import CP
 from jaxmttkrp._solvers.state import Method, SharedOptions, State, static
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
@@ -21,26 +22,6 @@ from jaxmttkrp._util.checks import checked_switch
 # An accelerated sweep k, from 0, goes past each update by k / (k + _RAMP) of its change, up to a
 # limit. Going past by b hastens a slow run (1 + b) / (1 − b) times, and holds a fast one to rate b.
 _RAMP, _MOST_OVERSHOOT = 3, 0.8
-
-
-class CPResult(NamedTuple):
-    """What `cp_als` returns. The fit is 1 − ‖X − M‖ / ‖X‖; `fits[:iterations]` is its history."""
-
-    model: CPModel
-    fit: Array
-    fits: Array
-    iterations: Array
-    converged: Array
-
-    @property
-    def score(self) -> Array:
-        """`fit`, under the name that every solver's result has."""
-        return self.fit
-
-    @property
-    def history(self) -> Array:
-        """`fits`, under the name that every solver's result has."""
-        return self.fits
 
 
 @jax.tree_util.register_dataclass
@@ -55,10 +36,10 @@ class Options(SharedOptions):
 
 
 def cp_als(
-    x: Any,
+    x: object,
     rank: int,
-    key: Any = 0,
-    init: Any = "random",
+    key: starts.Key = 0,
+    init: object = "random",
     max_iters: int = 50,
     tol: float = 1e-5,
     *,
@@ -113,10 +94,9 @@ def cp_als(
 def init(s: Schedule, start: CPModel, options: Options) -> State:
     """The state before the first sweep."""
     xp = ops.namespace(s)
-    clipped = set(options.nonnegative) - set(options.fixed_modes)
-    factors = [xp.abs(f) if mode in clipped else f for mode, f in enumerate(start.factors)]
+    start = starts.with_signs_allowed(s, start, options.nonnegative, options.free_modes(s))
     ones = xp.ones_like(start.weights)
-    norms, columns, grams = zip(*(ops.normalised(s, f, ones) for f in factors), strict=True)
+    norms, columns, grams = zip(*(ops.normalised(s, f, ones) for f in start.factors), strict=True)
     model = CPModel(dense.hadamard([start.weights, *norms]), list(columns))
     fit = xp.asarray(-xp.inf, dtype=s.dtype)
     extra = {"grams": xp.stack(grams), "window": stopping.empty_window(xp, s.dtype)}
@@ -202,13 +182,12 @@ def _inner(s: Schedule, rhs: Array, columns: Array, weights: Array) -> Array:
 
 
 METHOD = Method(
-    name="als",
+    result=CPResult,
+    family=CP(grams=lambda state: state.extra["grams"]),
     passes=1,
     copies=3,
     starts=starts.STARTS,
     init=init,
     step=step,
-    grams=lambda state: state.extra["grams"],
     upgrade=stopping.with_window,
-    result=lambda model, state, past, *end: CPResult(model, state.scores["fit"], past["fit"], *end),
 )

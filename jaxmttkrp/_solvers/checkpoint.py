@@ -15,8 +15,9 @@ from jaxmttkrp._io.atomic import StrPath, check_writable
 from jaxmttkrp._io.npz import load_npz, save_npz
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers.state import Method, SharedOptions, State
-from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._solvers.state import Method, Rank, SharedOptions, State
+from jaxmttkrp._tensor.model import array_names
+from jaxmttkrp._util.arrays import Array
 
 _VERSION = 1
 # A run waits this many times as long as the last write took before it writes again.
@@ -26,7 +27,12 @@ History = dict[str, list[float]]
 
 
 def describe_run(
-    method: Method, s: Schedule, rank: int, init: str | None, source: Any, options: Any
+    method: Method,
+    s: Schedule,
+    rank: Rank,
+    init: str | None,
+    source: object,
+    options: SharedOptions,
 ) -> dict[str, Any]:
     """What tells a run from others: its tensor, method, rank, start and options.
 
@@ -35,7 +41,7 @@ def describe_run(
     run = {
         "tensor": [list(s.shape), s.nnz, ops.tensor_digest(s)],
         "method": method.listing.function_name,
-        "rank": rank,
+        "rank": np.asarray(rank).tolist(),
         "start (init and key)": [init, _digest(source)],
     }
     return run | {field.name: _digest(getattr(options, field.name)) for field in _fields(options)}
@@ -74,7 +80,7 @@ class Checkpoint:
     def _read(self, state: State, past: History) -> tuple[State, History]:
         arrays = load_npz(self._path, "checkpoint", _VERSION)
 
-        def read(name: str, like: Any) -> np.ndarray:
+        def read(name: str, like: Array) -> np.ndarray:
             if arrays[name].shape != like.shape:
                 raise KeyError(name)
             return arrays[name].astype(like.dtype, order="C")
@@ -123,7 +129,7 @@ def _by_name(state: State) -> dict[str, np.ndarray]:
 
 
 def _names(state: State) -> State:
-    model = CPModel("weights", [f"factor{mode}" for mode in range(len(state.model.factors))])
+    model = array_names(type(state.model), len(state.model.factors))
     scores = {name: f"score_{name}" for name in state.scores}
     return State._make((model, scores, "converged", {k: f"extra_{k}" for k in state.extra}))
 
@@ -132,7 +138,7 @@ def _sweeps(past: History) -> int:
     return len(next(iter(past.values())))
 
 
-def _digest(tree: Any) -> str:
+def _digest(tree: object) -> str:
     """A hash of numbers, words and functions' names that is the same in both precisions."""
     digest = hashlib.sha256()
     # A mapping's keys count too, and they are not among its leaves.

@@ -1,19 +1,14 @@
 """Components that cancel each other: the sign that a tensor has no best model of this rank."""
 
-import warnings
-
 import numpy as np
 
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.errors import DegeneracyWarning
 
 # The squared norm of a sum, over its terms' squared norms, below which they count as cancelling.
 # For two components of one weight it is 1 + their cosine, and −0.85 is the customary limit.
 _PAIR_LIMIT, _WHOLE_LIMIT = 0.15, 0.05
-
-
-class DegeneracyWarning(UserWarning):
-    """A fitted model has components that cancel each other."""
 
 
 def cancellation(model: CPModel, cosines: Array | None = None) -> str | None:
@@ -41,12 +36,11 @@ def cancellation(model: CPModel, cosines: Array | None = None) -> str | None:
     return None
 
 
-def warn_if_degenerate(model: CPModel, cosines: Array | None, stacklevel: int) -> None:
-    """Warn of components that cancel. `stacklevel` counts from the caller."""
-    if (how := cancellation(model, cosines)) is not None:
-        warnings.warn(
-            f"{how}, so they mean nothing apart and may grow without end; lower the rank, use "
-            "nonnegative=True (--nonnegative), or give cp_als a ridge such as reg=0.001 (--reg)",
-            DegeneracyWarning,
-            stacklevel=stacklevel + 1,
-        )
+def degeneracy(model: CPModel, cosines: Array | None = None) -> DegeneracyWarning | None:
+    """The warning that a model deserves if its components cancel."""
+    if (how := cancellation(model, cosines)) is None:
+        return None
+    return DegeneracyWarning(
+        f"{how}, so they mean nothing apart and may grow without end; lower the rank, use "
+        "nonnegative=True (--nonnegative), or give cp_als a ridge such as reg=0.001 (--reg)"
+    )

@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Iterable
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jaxmttkrp._util.arrays import Array
 _BLOCK = 1 << 16
 
 
-def repeat(xp: Any, count: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
+def repeat(xp: ModuleType, count: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
     """`carry = body(i, carry)` for each i below `count`, with `body` compiled once."""
     if xp is np:
         return functools.reduce(lambda carry, i: body(i, carry), range(count), carry)
@@ -33,7 +34,7 @@ def hadamard(matrices: Iterable[Array]) -> Array:
     return functools.reduce(operator.mul, matrices)
 
 
-def unit_columns(xp: Any, factor: Array, fallback: Array | float) -> tuple[Array, Array]:
+def unit_columns(xp: ModuleType, factor: Array, fallback: Array | float) -> tuple[Array, Array]:
     """The columns' norms, and the columns scaled to 1. A zero column becomes `fallback`'s."""
     squares = column_sums(factor * factor)
     alive = squares > xp.finfo(factor.dtype).tiny
@@ -43,13 +44,13 @@ def unit_columns(xp: Any, factor: Array, fallback: Array | float) -> tuple[Array
     )
 
 
-def with_unit_columns(xp: Any, model: CPModel) -> CPModel:
+def with_unit_columns(xp: ModuleType, model: CPModel) -> CPModel:
     """The same tensor, if the squares of its entries are in range. A zero column becomes even."""
     norms, columns = zip(*(unit_columns(xp, f, len(f) ** -0.5) for f in model.factors), strict=True)
     return CPModel(hadamard([model.weights, *norms]), list(columns))
 
 
-def normalised(xp: Any, model: CPModel, typical: Array) -> CPModel:
+def normalised(xp: ModuleType, model: CPModel, typical: Array) -> CPModel:
     """The model with unit columns, whatever the size of its entries.
 
     One that is absurdly far from `typical` in norm is rescaled as a whole.
@@ -80,5 +81,5 @@ def times(factor: Array, square: Array) -> Array:
     return rewrite(factor, blocks * size, rest)
 
 
-def _log(xp: Any, array: Array) -> Array:
+def _log(xp: ModuleType, array: Array) -> Array:
     return xp.where(array > 0, xp.log(xp.where(array > 0, array, 1)), -xp.inf)

@@ -9,16 +9,17 @@ import numpy as np
 
 from jaxmttkrp._distributed.processes import Processes
 from jaxmttkrp._io.atomic import StrPath
+from jaxmttkrp._methods.options import plain_options
+from jaxmttkrp._methods.results import Result, with_options
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import checked_model
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import starts
 from jaxmttkrp._solvers.checkpoint import Checkpoint, describe_run
-from jaxmttkrp._solvers.degeneracy import warn_if_degenerate
 from jaxmttkrp._solvers.loop import LONGEST_BURST, Loop
-from jaxmttkrp._solvers.state import Method, SharedOptions, State
+from jaxmttkrp._solvers.state import Histories, Method, Rank, SharedOptions, State
 from jaxmttkrp._solvers.watch import Watcher
-from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.model import Model
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import (
     check_norm,
@@ -28,7 +29,7 @@ from jaxmttkrp._util.checks import (
     checked_modes,
     checked_switch,
 )
-from jaxmttkrp._util.errors import Interrupted
+from jaxmttkrp._util.errors import Interrupted, warn
 from jaxmttkrp._util.libraries import is_tracer
 from jaxmttkrp._util.memory import check_fits
 
@@ -42,9 +43,9 @@ Modes = Iterable[int | str]
 class Shared(NamedTuple):
     """The arguments that every solver takes, as the caller gave them. `cp_als` describes them."""
 
-    rank: int
-    key: Any
-    init: Any
+    rank: object
+    key: starts.Key
+    init: object
     max_iters: int
     tol: float
     fixed_modes: Modes
@@ -68,12 +69,10 @@ def modes(s: Schedule, name: str, value: Modes) -> tuple[int, ...]:
 
 def all_or_some_modes(s: Schedule, name: str, value: bool | Modes) -> tuple[int, ...]:
     """An option that lists modes, or is `True` for all of them."""
-    if isinstance(value, bool | np.bool_):
-        return tuple(range(len(s.shape) if value else 0))
-    return modes(s, name, value)
+    return checked_modes(name, value, len(s.shape), s.mode_names, or_all=True)
 
 
-def check_nonnegative_fixed(s: Schedule, init: Any, fixed_modes: tuple[int, ...]) -> None:
+def check_nonnegative_fixed(s: Schedule, init: object, fixed_modes: tuple[int, ...]) -> None:
     """For a model with no negative entry, refuse to keep a factor of `init` that has one."""
     for mode in () if isinstance(init, str) else fixed_modes:
         factor = checked_model(s, init).factors[mode]
@@ -81,11 +80,23 @@ def check_nonnegative_fixed(s: Schedule, init: Any, fixed_modes: tuple[int, ...]
             raise ValueError(f"cannot keep factor {mode} of init: it has negative entries")
 
 
-# The arguments and the scores cross between host and device on purpose, and a few times a run.
-@jax.transfer_guard("allow")
 def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> Any:
-    """Check the arguments, and run a method until it converges or `max_iters` sweeps are done."""
-    rank = checked_int("rank", shared.rank, 1)
+    """Check the arguments, and run a method until it converges or `max_iters` sweeps are done.
+
+    It returns a `method.result`.
+    """
+    # The arguments and the scores cross between host and device on purpose, a few times a run.
+    with jax.transfer_guard("allow"):
+        result, warning = _run(method, s, options, shared)
+    if warning is not None:
+        warn(str(warning), type(warning))
+    return result
+
+
+def _run(
+    method: Method, s: Schedule, options: SharedOptions, shared: Shared
+) -> tuple[Result, Warning | None]:
+    rank = method.family.checked_rank(s, shared.rank)
     max_iters = checked_int("max_iters", shared.max_iters, 1)
     sort = checked_switch("sort", shared.sort)
     options = dataclasses.replace(
@@ -102,8 +113,8 @@ def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> 
     traced = _is_traced((s, shared.key, shared.init, options))
     processes = Processes(() if traced or s.mesh is None else s.mesh.devices.flat)
     with processes.together():
-        _check_memory(method, s, rank, start)
-        source = starts.key_words(shared.key) if start else _checked_start(s, shared.init, rank)
+        _check_memory(method, s, method.family.width(rank), start)
+        source = starts.key_words(shared.key) if start else _given(method, s, shared.init, rank)
         if processes.count > 1:
             ends = {"max_iters": max_iters, "tol": float(options.tol), "sort": sort}
             ends["use of a checkpoint"] = shared.checkpoint is not None
@@ -121,7 +132,7 @@ def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> 
             raise ValueError(
                 "progress, callback and checkpoint work only outside jit, vmap and grad"
             )
-        return loop.traced(state, max_iters)
+        return _result(loop, *loop.traced(state, max_iters)), None
 
     checkpoint = None
     if shared.checkpoint is not None:
@@ -132,20 +143,29 @@ def run(method: Method, s: Schedule, options: SharedOptions, shared: Shared) -> 
         state = _run_in_bursts(loop, state, max_iters, watcher)
         if (interrupted := watcher.is_stopping()) and not watcher.sweeps:
             raise KeyboardInterrupt
-        model, cosines = loop.answer(state)
+        model, warning = loop.answer(state)
         past = {name: np.array(values, s.dtype) for name, values in watcher.past.items()}
         record = past, np.asarray(watcher.sweeps, np.int32)
         past, count = record if loop.on_host else jax.device_put(record)
-        result = method.result(jax.block_until_ready(model), state, past, count, state.converged)
+        result = _result(loop, jax.block_until_ready(model), state, past, count)
         if interrupted:
             raise Interrupted(result)
-    warn_if_degenerate(model, cosines, stacklevel=4)
-    return result
+    return result, warning
+
+
+def _result(loop: Loop, model: Model, state: State, past: Histories, count: Array) -> Result:
+    method, listing = loop.method, loop.method.listing
+    own = state.scores[listing.score], past[listing.score]
+    scores = method.scores(state, past) if method.scores else own
+    result = method.result._make((model, *scores, count, state.converged))
+    options = {name: getattr(loop.options, name) for name in listing.defaults}
+    return with_options(result, plain_options(listing, options, len(loop.s.shape)))
 
 
 def _run_in_bursts(loop: Loop, state: State, max_iters: int, watcher: Watcher) -> State:
     state = watcher.resume(state)
-    burst = _burst_length(loop.method, loop.s, state.model.rank, watcher.is_watched())
+    width = loop.method.family.width(state.model.rank)
+    burst = _burst_length(loop.method, loop.s, width, watcher.is_watched())
     with watcher.watching(max_iters):
         # The first burst is sent off without a wait for the beginning, which has not converged.
         while watcher.sweeps < max_iters and not watcher.is_stopping():
@@ -157,12 +177,12 @@ def _run_in_bursts(loop: Loop, state: State, max_iters: int, watcher: Watcher) -
     return state
 
 
-def _burst_length(method: Method, s: Schedule, rank: int, watched: bool) -> int:
+def _burst_length(method: Method, s: Schedule, width: int, watched: bool) -> int:
     """Sweeps per compiled call: enough to repay its set-up, few enough to answer Ctrl-C soon.
 
     It is an estimate and not a timing, since all processes of a run must choose alike.
     """
-    seconds = 1e-10 * rank * method.passes * (len(s.shape) * s.nnz + 50 * sum(s.shape))
+    seconds = 1e-10 * width * method.passes * (len(s.shape) * s.nnz + 50 * sum(s.shape))
     # Set-up is mostly mapping fresh memory, which for large factors takes half a sweep's time.
     sweeps = 1 / seconds if watched else max(4 / seconds, min(12 / seconds, 20))
     return int(np.clip(sweeps, 1, LONGEST_BURST))
@@ -177,8 +197,9 @@ def _check_memory(method: Method, s: Schedule, rank: int, start: str | None) -> 
         check_fits(rows, rank, s.dtype.itemsize, s.shape, ops.first_device(s))
 
 
-def _checked_start(s: Schedule, init: Any, rank: int) -> CPModel:
-    model = checked_model(s, init)
+def _given(method: Method, s: Schedule, init: object, rank: Rank) -> Model:
+    """The caller's start, checked."""
+    model = method.family.checked_start(s, init)
     if model.rank != rank:
         raise ValueError(f"init has rank {model.rank}, but rank is {rank}")
     arrays = (array for array in jax.tree.leaves(model) if not is_tracer(array))
@@ -187,5 +208,5 @@ def _checked_start(s: Schedule, init: Any, rank: int) -> CPModel:
     return model
 
 
-def _is_traced(tree: Any) -> bool:
+def _is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

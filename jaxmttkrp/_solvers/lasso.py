@@ -6,11 +6,13 @@ makes the term a ridge to every other mode, and keeps it from emptying a whole c
 """
 
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from jaxmttkrp._dense.sums import column_sums, matmul, summed
+from jaxmttkrp._methods.options import amounts_by_mode
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense, driver
 from jaxmttkrp._util.arrays import Array
@@ -24,26 +26,24 @@ _NEWTON_STEPS = 4
 
 def checked_amounts(s: Schedule, l1: Amounts) -> dict[int, Array]:
     """The option as an amount per mode, without those that are known to be zero."""
-    order = len(s.shape)
-    given: dict[int, Any]
-    if isinstance(l1, Mapping):
-        given = {driver.modes(s, "l1", [mode])[0]: value for mode, value in l1.items()}
-    elif isinstance(l1, list | tuple) or getattr(l1, "ndim", 0) > 0:
-        if len(given := dict(enumerate(l1))) != order:  # type: ignore[arg-type]
-            raise ValueError(f"l1 must be one number or one per mode, {order}, not {len(given)}")
-    else:
-        given = dict.fromkeys(range(order), l1)
-    amounts = {mode: driver.amount(s, "l1", given[mode]) for mode in sorted(given)}
+    given = amounts_by_mode("l1", l1, len(s.shape), s.mode_names)
+    amounts = {mode: driver.amount(s, "l1", value) for mode, value in enumerate(given)}
     return {mode: amount for mode, amount in amounts.items() if is_tracer(amount) or amount}
 
 
-def as_ridge(xp: Any, l1: Array, factor: Array, gram: Array) -> Array:
+def as_ridge(xp: ModuleType, l1: Array, factor: Array, gram: Array) -> Array:
     """The ridge per component that one mode's term puts on the others."""
     return l1 / len(factor) * column_sums(xp.abs(factor)) ** 2 / xp.diagonal(gram)
 
 
 def update(
-    xp: Any, guess: Array, rhs: Array, normal: Array, l1: Array, nonnegative: bool, passes: int
+    xp: ModuleType,
+    guess: Array,
+    rhs: Array,
+    normal: Array,
+    l1: Array,
+    nonnegative: bool,
+    passes: int,
 ) -> Array:
     """A sparse factor for `A @ normal = rhs`, by passes that set each column given the others.
 
@@ -55,12 +55,12 @@ def update(
     coupling = normal * (1 - xp.eye(rank, dtype=normal.dtype)) / diagonal
     targets, rates = rhs.T / diagonal, l1 / rows
 
-    def set_column(number: Any, columns: Any) -> Array:
+    def set_column(number: int, columns: Any) -> Array:
         r = number % rank
         best = targets[r] - matmul(coupling[r], columns)
         sizes = xp.maximum(best, 0) if nonnegative else xp.abs(best)
 
-        def newton(_: Any, threshold: Array) -> Array:
+        def newton(_: int, threshold: Array) -> Array:
             # It solves threshold = rate × Σ (sizes − threshold), over the sizes above it.
             above = (sizes > threshold).astype(sizes.dtype)
             return rates[r] * summed(sizes * above) / (1 + rates[r] * xp.sum(above))

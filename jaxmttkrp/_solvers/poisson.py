@@ -8,16 +8,18 @@ import dataclasses
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
 from jaxmttkrp._dense import algebra
 from jaxmttkrp._io.atomic import StrPath
+from jaxmttkrp._methods.results import PoissonResult
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense, driver, starts, stopping
+from jaxmttkrp._solvers.cp import CP
 from jaxmttkrp._solvers.state import Method, SharedOptions, State
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
@@ -30,26 +32,6 @@ _LARGEST_PUSH = 4.0
 _FIRST_FLOOR, _FLOOR_DECAY, _LAST_FLOOR = 1e-2, 0.4, 1e-9
 
 
-class PoissonResult(NamedTuple):
-    """What `cp_apr` returns. The log-likelihood is Σ x log m − Σ m, without the term in x!."""
-
-    model: CPModel
-    log_likelihood: Array
-    log_likelihoods: Array
-    iterations: Array
-    converged: Array
-
-    @property
-    def score(self) -> Array:
-        """`log_likelihood`, under the name that every solver's result has."""
-        return self.log_likelihood
-
-    @property
-    def history(self) -> Array:
-        """`log_likelihoods`, under the name that every solver's result has."""
-        return self.log_likelihoods
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Options(SharedOptions):
@@ -57,10 +39,10 @@ class Options(SharedOptions):
 
 
 def cp_apr(
-    x: Any,
+    x: object,
     rank: int,
-    key: Any = 0,
-    init: Any = "random",
+    key: starts.Key = 0,
+    init: object = "random",
     max_iters: int = 100,
     tol: float = 1e-6,
     *,
@@ -125,7 +107,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
     # That spares the others a pass to normalise them and another to weight them.
     shortest = s.shape.index(min(s.shape))
 
-    def one_round(number: Any, carry: Any) -> Any:
+    def one_round(number: int, carry: Any) -> Any:
         weights, pushed, unpushed = carry[0], list(carry[1]), list(carry[2])
         power = momentum * xp.asarray(number < _ROUNDS_PER_STEP - 1).astype(s.dtype)
 
@@ -212,7 +194,8 @@ def _least_rate(s: Schedule) -> float:
 
 
 METHOD = Method(
-    name="apr",
+    result=PoissonResult,
+    family=CP(),
     passes=3 * _ROUNDS_PER_STEP,
     copies=2,
     kept=3,
@@ -220,7 +203,4 @@ METHOD = Method(
     init=init,
     step=step,
     upgrade=stopping.with_window,
-    result=lambda model, state, past, *end: PoissonResult(
-        model, state.scores["log_likelihood"], past["log_likelihood"], *end
-    ),
 )

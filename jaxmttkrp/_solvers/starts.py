@@ -1,5 +1,7 @@
 """Where a run starts: random factors, or estimates of each unfolding's singular vectors."""
 
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -15,6 +17,9 @@ from jaxmttkrp._util.libraries import is_jax
 
 _SVD_ROUNDS = 4
 _REDUCTION_TRIES, _REDUCTION_SWEEPS = 6, 20
+
+# A seed, a JAX key or a raw JAX key.
+Key = int | np.integer | Array
 
 
 def key_words(key: Any) -> Array:
@@ -76,7 +81,7 @@ def svd_start(s: Schedule, rank: int, words: Array) -> CPModel:
         # Entries of one size give every direction the same energy, and so keep their order.
         return xp.sign(uniform(s, words, stream, (rows, width)) - 0.5) * rows**-0.5
 
-    def one_round(number: Any, carry: Any) -> Any:
+    def one_round(number: int, carry: Any) -> Any:
         probes, bases = map(list, carry)
         sweep = ops.Sweep(s)
         for mode in range(order):
@@ -103,7 +108,7 @@ def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
     size = xp.maximum(xp.max(model.weights), xp.finfo(s.dtype).tiny)
     one = xp.ones_like(size)
 
-    def sweep(_: Any, current: CPModel) -> CPModel:
+    def sweep(_: int, current: CPModel) -> CPModel:
         factors = list(current.factors)
         for mode, factor in enumerate(model.factors):
             others = [m for m in range(order) if m != mode]
@@ -117,7 +122,7 @@ def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
             norms, factors[mode] = dense.unit_columns(xp, update, factors[mode])
         return CPModel(norms, factors)
 
-    def attempt(number: Any, best: Any) -> Any:
+    def attempt(number: int, best: Any) -> Any:
         mixes = [
             uniform(s, words, (number + 1) * order + m, (model.rank, rank)) for m in range(order)
         ]
@@ -132,6 +137,25 @@ def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
     fallback = xp.zeros((), s.dtype), random_start(s, rank, words)
     weights, factors = dense.repeat(xp, _REDUCTION_TRIES, attempt, fallback)[1]
     return CPModel(weights * size, factors)
+
+
+def with_signs_allowed(
+    s: Schedule, start: CPModel, nonnegative: tuple[int, ...], free: list[int]
+) -> CPModel:
+    """A start without negative entries in the free modes that may have none.
+
+    Where a column there is mostly negative, its sign moves to a mode that may be signed, so that
+    the component stays the same.
+    """
+    xp, (weights, factors) = ops.namespace(s), start
+    if not (bounded := [mode for mode in free if mode in nonnegative]):
+        return start
+    allowed = [xp.abs(f) if mode in bounded else f for mode, f in enumerate(factors)]
+    if signed := [mode for mode in free if mode not in bounded]:
+        leans = [sums.column_sums(factors[mode] * allowed[mode]) for mode in bounded]
+        flipped = functools.reduce(operator.xor, (lean < 0 for lean in leans), weights < 0)
+        allowed[signed[0]] = xp.where(flipped[None, :], -factors[signed[0]], factors[signed[0]])
+    return CPModel(xp.abs(weights), allowed)
 
 
 def _evenly_weighted(s: Schedule, factors: list[Array]) -> CPModel:

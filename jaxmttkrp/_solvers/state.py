@@ -1,15 +1,23 @@
-"""What the driver and the methods agree on."""
+"""What the driver, the methods and the families of models agree on."""
 
+import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
-from jaxmttkrp._ops import ops
+from jaxmttkrp._methods import METHODS
+from jaxmttkrp._methods.listing import Listing
+from jaxmttkrp._methods.results import Result
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers import METHODS, dense
-from jaxmttkrp._solvers.listing import Listing
-from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.model import Model
 from jaxmttkrp._util.arrays import Array
+
+# The number of components, or a number for each mode.
+Rank: TypeAlias = int | tuple[int, ...]
+# A run's `jax.jit`, which on the host leaves a function as it is.
+Jit: TypeAlias = Callable[..., Any]
+# By name, each score after every sweep.
+Histories: TypeAlias = Mapping[str, Array]
 
 
 def static(default: Any) -> Any:
@@ -42,51 +50,79 @@ class State(NamedTuple):
         extra: whatever else the method carries over.
     """
 
-    model: CPModel
+    model: Model
     scores: dict[str, Array]
     converged: Array
     extra: dict[str, Array]
 
 
-def _own_model(s: Schedule, state: State) -> CPModel:
-    return dense.with_unit_columns(ops.namespace(s), state.model)
+class Family(abc.ABC):
+    """All that the driver needs to know of a kind of model. It is static, so it must be hashable.
+
+    The defaults take the caller's start and return the last state's model just as they are.
+    """
+
+    @abc.abstractmethod
+    def checked_rank(self, s: Schedule, rank: object) -> Rank:
+        """The caller's rank, in the form that the starts take."""
+
+    @abc.abstractmethod
+    def checked_start(self, s: Schedule, init: object) -> Model:
+        """The caller's model, in arrays that fit the schedule."""
+
+    def scaled_start(self, s: Schedule, start: Model) -> Model:
+        """That model as `Method.init` expects it. This is traced."""
+        return start
+
+    def width(self, rank: Any) -> int:
+        """About how many columns a pass over the tensor makes, to estimate time and memory by."""
+        return rank
+
+    def answer(
+        self, s: Schedule, state: State, sort: bool, jit: Jit
+    ) -> tuple[Model, Warning | None]:
+        """The model to return, and what to warn of. It may use up the state's model."""
+        return self.traced_answer(s, state, sort), None
+
+    def traced_answer(self, s: Schedule, state: State, sort: bool) -> Model:
+        """The model to return under a JAX transformation."""
+        return state.model
+
+    def lowered_answer(self, s: Schedule, state: State, jit: Jit) -> Iterator[Any]:
+        """The programs of `answer`, lowered for a state of these shapes, to be compiled ahead."""
+        return iter(())
 
 
 class Method(NamedTuple):
     """A decomposition as pure functions. Its options are a pytree derived from `SharedOptions`.
 
     Attributes:
-        name: its key in the table of methods.
+        result: the class of its results, which names its entry in the table of methods.
+        family: its kind of model.
         passes: about how many MTTKRPs per mode a sweep costs.
         copies: about how many arrays of the longest factor's size an update holds.
         starts: pairs of a name for `init` and its `(schedule, rank, key words)` to a model.
-        init: `(schedule, start, options)` to the first state; `start` has columns near length 1.
+        init: `(schedule, start, options)` to the first state.
         step: `(schedule, state, options)` to the state one sweep later.
-        result: `(model, state, histories, iterations, converged)` to the caller's result, a named
-            tuple with the properties `score` and `history`. Of several starts the one with the
-            highest score is kept, or with the highest `merit` if the result has that property.
         kept: about how many more copies of all the factors a run holds.
-        answer: `(schedule, state)` to the model to return, with columns near length 1. By default
-            that is the state's own.
-        grams: a state to the Gram matrices of its model's factors, if it keeps them anyway. That
-            model is then the answer, and its factors are gone from the state that `result` gets.
+        scores: `(last state, histories)` to the result's fields between `model` and `iterations`,
+            if those are not just the score and its history.
         upgrade: `(a checkpoint's arrays, the first state's)`, both by name, to the arrays to resume
             from. It is for files that were written when the state held something else.
     """
 
-    name: str
+    result: type[Result]
+    family: Family
     passes: int
     copies: int
-    starts: tuple[tuple[str, Callable[[Schedule, int, Array], CPModel]], ...]
-    init: Callable[[Schedule, CPModel, Any], State]
+    starts: tuple[tuple[str, Callable[[Schedule, Any, Array], Model]], ...]
+    init: Callable[[Schedule, Any, Any], State]
     step: Callable[[Schedule, State, Any], State]
-    result: Callable[..., Any]
     kept: int = 2
-    answer: Callable[[Schedule, State], CPModel] = _own_model
-    grams: Callable[[State], Array] | None = None
+    scores: Callable[[State, Histories], tuple[Array | None, ...]] | None = None
     upgrade: Callable[[dict[str, Any], dict[str, Any]], dict[str, Any]] = lambda stored, _: stored
 
     @property
     def listing(self) -> Listing:
         """Its entry in the table of methods."""
-        return METHODS[self.name]
+        return METHODS[self.result.method]

@@ -4,6 +4,7 @@ Where the blur exceeds `tol`, one sweep's gain says nothing. The gain is then ta
 of as many sweeps as a gain of `tol` in each would need to show.
 """
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,13 @@ from jaxmttkrp._util.arrays import Array
 _LONGEST_WINDOW = 32
 
 
-def empty_window(xp: Any, dtype: np.dtype) -> Array:
+def empty_window(xp: ModuleType, dtype: np.dtype) -> Array:
     """A window is the gain and the number of its sweeps. A state keeps it as `extra["window"]`."""
     return xp.zeros(2, dtype)
 
 
 def settled(
-    xp: Any, window: Array, gain: Array, tol: Array, noise: Array, perfect: Any = False
+    xp: ModuleType, window: Array, gain: Array, tol: Array, noise: Array, perfect: Any = False
 ) -> tuple[Array, Array]:
     """Whether the score gains less than `tol` a sweep, and the next window.
 
@@ -42,7 +43,7 @@ def with_window(stored: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]
     return {"extra_window": first["extra_window"]} | stored
 
 
-def settled_at_once(xp: Any, gain: Array, tol: Array, noise: Array) -> Array:
+def settled_at_once(xp: ModuleType, gain: Array, tol: Array, noise: Array) -> Array:
     """Whether a score that gained `gain` has converged; `noise` bounds its rounding error.
 
     The methods only ever gain, so a small loss means that rounding has taken over.

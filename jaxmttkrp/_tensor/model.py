@@ -1,6 +1,6 @@
 """The CP model that every decomposition returns."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 
 class CPModel(NamedTuple):
@@ -21,3 +21,12 @@ class CPModel(NamedTuple):
     def rank(self) -> int:
         """The number of components."""
         return self.weights.shape[-1]
+
+
+# Any kind of model: a named tuple of one array and `factors`, with a `shape` and a `rank`.
+Model: TypeAlias = CPModel
+
+
+def array_names(kind: type[Model], order: int) -> Model:
+    """A model that holds, in place of each array, the name that files store it under."""
+    return kind(kind._fields[0], [f"factor{mode}" for mode in range(order)])

@@ -30,8 +30,10 @@ def checked_switch(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def checked_mode(name: str, value: Any, order: int, names: Sequence[str] | None = None) -> int:
-    """`value`, a number or one of `names`, as a mode of a tensor of this order."""
+def checked_mode(
+    name: str, value: object, order: int, names: Sequence[str] | None = None, base: int = 0
+) -> int:
+    """`value`, one of `names` or a number that counts from `base`, as a mode counted from 0."""
     if isinstance(value, str) and names is not None:
         if list(names).count(value) != 1:
             known = ", ".join(map(repr, names))
@@ -39,16 +41,19 @@ def checked_mode(name: str, value: Any, order: int, names: Sequence[str] | None 
         return list(names).index(value)
     if isinstance(value, str):
         raise TypeError(f"{name} must be an integer, not {value!r}: the modes have no names")
-    mode = checked_int(name, value, 0)
-    if mode >= order:
-        raise ValueError(f"{name} {mode} is out of range: the modes are 0 to {order - 1}")
-    return mode
+    mode = checked_int(name, value, base)
+    if mode >= order + base:
+        known = f"{base} to {order - 1 + base}" + (f" ({', '.join(names)})" if names else "")
+        raise ValueError(f"{name} {mode} is out of range: the modes are {known}")
+    return mode - base
 
 
 def checked_modes(
-    name: str, values: Any, order: int, names: Sequence[str] | None = None
+    name: str, values: object, order: int, names: Sequence[str] | None = None, or_all: bool = False
 ) -> tuple[int, ...]:
-    """`values`, or a single name, as a sorted tuple of distinct modes."""
+    """`values`, or a single name, as a sorted tuple of distinct modes. `or_all` allows a bool."""
+    if or_all and isinstance(values, bool | np.bool_):
+        return tuple(range(order if values else 0))
     if not isinstance(values, Iterable):
         raise TypeError(f"{name} must be a list of modes, not {values!r}")
     given = [values] if isinstance(values, str) else values

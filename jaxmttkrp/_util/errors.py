@@ -13,6 +13,10 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+class DegeneracyWarning(UserWarning):
+    """A fitted model has components that cancel each other."""
+
+
 class TooLargeError(ValueError, MemoryError):
     """The arguments ask for more memory than there is."""
 

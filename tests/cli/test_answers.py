@@ -141,7 +141,7 @@ def test_a_start_with_other_labels_gets_a_warning(run):
         ("predict m.npz log -o log", "named twice"),
         ("predict m.npz log -o out.xlsx", "not written"),
         ("top m.npz film user=1 user=2", "given twice"),
-        ("top m.npz 3", "the modes are user, film"),
+        ("top m.npz 3", "the modes are 1 to 2 (user, film)"),
         ("fold-in m.npz log -o m.npz", "nothing to fold in"),
     ],
 )

@@ -8,7 +8,7 @@ import pytest
 
 from jaxmttkrp._building import choice as _backends
 from jaxmttkrp._cli import main, report
-from jaxmttkrp._solvers import METHODS
+from jaxmttkrp._methods import METHODS
 
 
 def test_a_sound_install_passes(capsys):

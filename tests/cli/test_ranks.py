@@ -9,9 +9,9 @@ from scipy.stats import poisson
 
 import jaxmttkrp as jm
 from jaxmttkrp._cli import main, runtime
-from jaxmttkrp._models.ranks import Trial, recommend
-from jaxmttkrp._solvers import holdout
-from jaxmttkrp._solvers.likelihoods import GAUSSIAN, POISSON
+from jaxmttkrp._fitting import holdout
+from jaxmttkrp._fitting.ranks import Trial, recommend
+from jaxmttkrp._methods.likelihoods import GAUSSIAN, POISSON
 from tests.support import dense_model, planted, to_dense
 
 
@@ -89,13 +89,14 @@ def test_completion_warns_of_summed_repeats(ranks, capsys):
 def test_a_better_fit_that_cannot_be_trusted_is_passed_over(closest, cancels, why):
     trials = [Trial(rank, rank / 4, None, 1, 1, None, False) for rank in (1, 2)]
     trials.append(Trial(3, 0.75, None, closest, closest, None, cancels))
-    rank, reason = recommend(jm.as_tensor(noisy(1, 1)), "fit", GAUSSIAN, np.dtype(float), trials)
+    deviances = {trial.rank: (1 - trial.score) ** 2 for trial in trials}
+    rank, reason = recommend(jm.as_tensor(noisy(1, 1)), GAUSSIAN, deviances, trials)
     assert (rank, why in reason) == (2, True)
 
 
 def test_counts_are_held_out_event_by_event():
     dense = counts(2)
-    kept, held = holdout.split(jm.as_tensor(dense), POISSON, 0.25, seed=0)
+    kept, held = holdout.set_aside(jm.as_tensor(dense), POISSON, 0.25, key=0)
     aside = to_dense(held.aside)
     assert np.array_equal(to_dense(kept) + aside, dense)
     assert aside.sum() / dense.sum() == pytest.approx(0.25, abs=0.03)

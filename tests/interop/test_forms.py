@@ -13,7 +13,7 @@ import tensorly
 from jax.experimental.sparse import BCOO
 
 import jaxmttkrp as jm
-from jaxmttkrp._solvers import METHODS
+from jaxmttkrp._methods import METHODS
 
 _rng = np.random.default_rng(0)
 DENSE = _rng.integers(1, 5, (3, 4, 2)).astype(float)  # no zeros, which dense completion would fit

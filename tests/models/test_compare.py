@@ -4,7 +4,8 @@ import itertools
 import numpy as np
 import pytest
 
-from jaxmttkrp._models import compare, core_consistency, match_score
+from jaxmttkrp import core_consistency, match_score
+from jaxmttkrp._fitting import compare
 
 
 def random_factors(shape, rank, seed=0):

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import jaxmttkrp as jm
+from jaxmttkrp._methods import METHODS
 from jaxmttkrp._models import LabelledModel
-from jaxmttkrp._solvers import METHODS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -124,7 +124,7 @@ def test_refusals(m, ask, cause):
 
 
 def needed(method):
-    return {flag.dest: flag.default for flag in METHODS[method].flags if flag.default}
+    return {name: METHODS[method].defaults[name] for name in METHODS[method].required}
 
 
 def test_a_loss_decides_the_prediction_and_so_must_be_given():
@@ -180,10 +180,10 @@ def test_a_folded_in_month_takes_its_place_in_time():
 
 
 def test_a_result_tells_its_method_and_a_model_must():
-    x = jm.from_table(LOG, MODES)
+    x = jm.from_table(LOG, MODES, "stars")
     s = jm.build_schedule(x, backend="numpy")
     for name, listing in METHODS.items():
-        assert LabelledModel(listing.solver()(s, 1, max_iters=1), x, **needed(name)).method == name
+        assert LabelledModel(listing.solver()(s, 1, max_iters=1), x).method == name
     with pytest.raises(TypeError, match="set method"):
         LabelledModel(MODEL, x)
     with pytest.raises(TypeError, match="'rag' is none of"):

@@ -1,10 +1,9 @@
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from jaxmttkrp import SparseTensor, from_table
+from jaxmttkrp import CPResult, PoissonResult, SparseTensor, from_table
 from jaxmttkrp._models import (
     check_plot_path,
     plot_convergence,
@@ -71,10 +70,10 @@ def test_refusals(options):
         plot_factors(*example(["a"], ["b"]), **options)
 
 
-@pytest.mark.parametrize(("field", "iterations"), [("fits", 1), ("log_likelihoods", 3)])
-def test_convergence_shows_only_the_sweeps_that_ran(field, iterations):
+@pytest.mark.parametrize(("kind", "iterations"), [(CPResult, 1), (PoissonResult, 3)])
+def test_convergence_shows_only_the_sweeps_that_ran(kind, iterations):
     history = np.array([0.25, 0.5, 0.5, np.nan])
-    figure = plot_convergence(SimpleNamespace(iterations=iterations, **{field: history}))
+    figure = plot_convergence(kind(None, 0.5, history, iterations, True))
     assert figure._repr_png_().startswith(b"\x89PNG")
     score, change = (axes.lines[0].get_ydata() for axes in figure.axes)
     np.testing.assert_array_equal(score, history[:iterations])

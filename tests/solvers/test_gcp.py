@@ -7,9 +7,9 @@ import pytest
 from scipy import special, stats
 
 import jaxmttkrp as jm
-from jaxmttkrp._solvers import METHODS
+from jaxmttkrp._methods import METHODS
+from jaxmttkrp._methods.losses import LOSSES
 from jaxmttkrp._solvers.gcp.descent import Options
-from jaxmttkrp._solvers.losses import LOSSES
 from tests.support import assert_close, dense_model, on_host
 
 SHAPE = (18, 16, 14)

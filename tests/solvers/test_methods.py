@@ -13,12 +13,16 @@ from jax.sharding import Mesh, PartitionSpec
 
 import jaxmttkrp as jm
 from jaxmttkrp._cli import main, runtime
-from jaxmttkrp._solvers import METHODS, driver, likelihoods
-from jaxmttkrp._solvers.listing import Flag, Listing
+from jaxmttkrp._methods import METHODS, likelihoods
+from jaxmttkrp._methods.listing import Flag, Listing
+from jaxmttkrp._methods.options import plain_options
+from jaxmttkrp._solvers import driver
 from tests.support import assert_close, dense_model, on_host, planted
 
 DAMPING = Flag("damping", "amount", "the share of each update to forgo")
-TOY = Listing("tests.solvers.toy:cp_toy", "a toy", "explained", "shares", flags=(DAMPING,))
+TOY = Listing(
+    "tests.solvers.toy:cp_toy", "a toy", "explained", defaults={"damping": 0.0}, flags=(DAMPING,)
+)
 
 # Every count is positive, so that it makes no difference what an absent entry means.
 FACTORS = [factor + 0.2 for factor in planted((9, 8, 7), 2, signed=False)[0]]
@@ -57,14 +61,19 @@ def test_the_table_tells_the_truth(name, solver):
         parameters["max_iters"].default,
         parameters["tol"].default,
     )
-    assert listing.method().name == name
+    assert listing.method().result.method == name
+    assert listing.validates == ("validation" in parameters)
+    defaults = {option: parameters[option].default for option in listing.defaults}
+    assert plain_options(listing, defaults, 3) == listing.defaults
+    taken = {flag.keyword for flag in listing.flags} & set(parameters)
+    assert taken <= set(listing.defaults)
 
 
 def test_it_finds_planted_components_and_predicts_the_data(name, solver):
     result, listing = jm.best_of(on_host(X), 2, 2, solver=solver), METHODS[name]
     assert jm.match_score(result, FACTORS) > 0.98
     assert result.score == getattr(result, listing.score)
-    assert result.history is getattr(result, listing.history)
+    assert result.history[-1] == result.score
     assert len(result.history) == result.iterations
     assert_close([np.linalg.norm(f, axis=0) for f in result.model.factors], np.ones((3, 2)), 1e-6)
     assert np.all(np.diff(np.abs(result.model.weights)) <= 0)
@@ -109,9 +118,9 @@ def test_an_interrupted_run_pickles(solver):
 
 
 def test_the_command_runs_it(name, solver, cpd):
-    listing = METHODS[name]
     report = cpd(f"--method {name} -o first.npz --plot-convergence c.svg")
-    assert report[listing.history] == solver(on_host(X), 2, max_iters=4).history.tolist()
+    result = solver(on_host(X), 2, max_iters=4)
+    assert report[result._fields[2]] == result.history.tolist()
 
     weights, factors = jm.load_model("first.npz")
     jm.save_model("first.npz", jm.CPModel(weights[::-1], [f[:, ::-1] for f in factors]))
@@ -130,7 +139,7 @@ def test_a_methods_own_flag_reaches_it_and_no_other(solver, cpd, capsys):
 
 def test_the_table_needs_no_heavy_import():
     code = (
-        "import sys; from jaxmttkrp._solvers import METHODS;"
+        "import sys; from jaxmttkrp._methods import METHODS, options, results;"
         "[listing.likelihood({}) for listing in METHODS.values()];"
         "print(*{'jax', 'scipy', 'pyarrow'} & set(sys.modules))"
     )

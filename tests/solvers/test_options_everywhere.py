@@ -8,7 +8,7 @@ import pytest
 
 import jaxmttkrp as jm
 from jaxmttkrp._cli import main, runtime
-from jaxmttkrp._solvers import METHODS
+from jaxmttkrp._methods import METHODS
 from tests.support import assert_close, on_host, random_factors, random_tensor
 
 SIGNED = random_tensor((9, 7, 8), 300)

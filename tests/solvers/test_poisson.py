@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from jaxmttkrp._models.compare import event_shares
+from jaxmttkrp._fitting.compare import event_shares
 from tests.backends.layouts import laid_out
 from tests.support import assert_close, dense_model, on_host, planted, to_dense
 

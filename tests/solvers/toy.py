@@ -1,27 +1,26 @@
 """A solver in one file, as small as one can be: alternating least squares with damping."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
 from jaxmttkrp._dense import sums
+from jaxmttkrp._methods.results import Result
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._solvers import dense, driver, starts
+from jaxmttkrp._solvers.cp import CP
 from jaxmttkrp._solvers.state import Method, SharedOptions, State
 from jaxmttkrp._tensor.model import CPModel
 
 
-class ToyResult(NamedTuple):
+class ToyResult(Result, method="toy"):
     model: CPModel
     explained: Any
     shares: Any
     iterations: Any
     converged: Any
-
-    score = property(lambda self: self.explained)
-    history = property(lambda self: self.shares)
 
 
 @jax.tree_util.register_dataclass
@@ -59,13 +58,11 @@ def step(s, state, options):
 
 
 METHOD = Method(
-    name="toy",
+    result=ToyResult,
+    family=CP(),
     passes=2,
     copies=3,
     starts=starts.STARTS,
     init=init,
     step=step,
-    result=lambda model, state, past, *end: ToyResult(
-        model, state.scores["explained"], past["explained"], *end
-    ),
 )

@@ -6,7 +6,7 @@
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +14,15 @@ from jaxmttkrp._dense import sums
 from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._interop.missing import without_missing
 from jaxmttkrp._io.atomic import StrPath
+from jaxmttkrp._methods.results import CompletionResult
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers import dense, driver, starts
+from jaxmttkrp._solvers import driver, slices, starts
 from jaxmttkrp._solvers.completion import bayes, problem, ridge
 from jaxmttkrp._solvers.completion.problem import Options
-from jaxmttkrp._solvers.state import Method, State
+from jaxmttkrp._solvers.cp import CP
+from jaxmttkrp._solvers.state import Histories, Method, State
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._util.arrays import Array
@@ -28,50 +30,17 @@ from jaxmttkrp._util.arrays import Array
 _PATIENCE = 5
 
 
-class CompletionResult(NamedTuple):
-    """What `cp_complete` returns, with histories in `[:iterations]`.
-
-    Attributes:
-        fit: 1 − ‖X − M‖ / ‖X‖ over the stored entries.
-        objectives: what the run lowers: the squared error with its penalty, over ‖X‖².
-        validation_errors: the root mean square error of the held-out entries, or `None`.
-    """
-
-    model: CPModel
-    fit: Array
-    fits: Array
-    objectives: Array
-    validation_errors: Array | None
-    iterations: Array
-    converged: Array
-
-    @property
-    def score(self) -> Array:
-        """`fit`, under the name that every solver's result has."""
-        return self.fit
-
-    @property
-    def history(self) -> Array:
-        """`fits`, under the name that every solver's result has."""
-        return self.fits
-
-    @property
-    def merit(self) -> Array:
-        """What `best_of` maximises: minus the least held-out error, or else the fit."""
-        return self.fit if self.validation_errors is None else -self.validation_errors.min()
-
-
 def cp_complete(
-    x: Any,
+    x: object,
     rank: int,
-    key: Any = 0,
-    init: Any = "pilot",
+    key: starts.Key = 0,
+    init: object = "pilot",
     max_iters: int = 100,
     tol: float = 1e-5,
     *,
     reg: float | None = None,
-    validation: Any = None,
-    mask: Any = None,
+    validation: object = None,
+    mask: object = None,
     nonnegative: bool | driver.Modes = False,
     fixed_modes: driver.Modes = (),
     sort: bool = True,
@@ -114,6 +83,8 @@ def cp_complete(
         None if validation is None else _held_out(s, validation),
         driver.all_or_some_modes(s, "nonnegative", nonnegative),
     )
+    if not (fixed_modes := driver.modes(s, "fixed_modes", fixed_modes)):
+        slices.warn_if_all_ones(s)
     shared = driver.Shared(
         rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
     )
@@ -122,6 +93,7 @@ def cp_complete(
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:
     """The state before the first sweep."""
+    start = starts.with_signs_allowed(s, start, options.nonnegative, options.free_modes(s))
     state = _way(options).init(s, start, options)
     if options.validation is None:
         return state
@@ -167,30 +139,28 @@ def _as_best(model: CPModel, fit: Array, error: Array) -> dict[str, Array]:
     return {"best_weights": model.weights, **factors, **scalars}
 
 
-def _answer(s: Schedule, state: State) -> CPModel:
-    xp, (weights, factors) = ops.namespace(s), state.model
-    if "best_weights" in state.extra:
-        weights = state.extra["best_weights"]
-        factors = [state.extra[f"best_factor{mode}"] for mode in range(len(s.shape))]
-    return dense.with_unit_columns(xp, CPModel(weights, factors))
+def _best_model(state: State) -> CPModel:
+    if "best_weights" not in state.extra:
+        return state.model
+    modes = range(len(state.model.factors))
+    return CPModel(state.extra["best_weights"], [state.extra[f"best_factor{m}"] for m in modes])
 
 
-def _result(model: CPModel, state: State, past: dict[str, Array], *end: Array) -> CompletionResult:
+def _scores(state: State, past: Histories) -> tuple[Array | None, ...]:
     fit = state.extra.get("best_fit", state.scores["fit"])
-    histories = past["fit"], past["objective"], past.get("validation_error")
-    return CompletionResult(model, fit, *histories, *end)
+    return fit, past["fit"], past["objective"], past.get("validation_error")
 
 
 METHOD = Method(
-    name="complete",
+    result=CompletionResult,
+    family=CP(chosen=_best_model),
     passes=3 * (ridge.CG_STEPS + 1),
     copies=6,
     kept=7,
     starts=(*starts.STARTS, ("pilot", bayes.pilot_start)),
     init=init,
     step=step,
-    answer=_answer,
-    result=_result,
+    scores=_scores,
     upgrade=bayes.upgrade,
 )
 _WITH_RIDGE = METHOD._replace(

@@ -7,13 +7,15 @@ energy, which per stored entry is half of
 
     log(noise) + Σ over factor entries of 2 KL(entry ‖ its prior) / nnz
 
-plus a constant. The objective is the exponential of that sum: the expected squared error, raised
-by a charge for all that the factors have learned. A component that does not pay for itself fades.
+plus a constant. The objective is the exponential of that sum: the expected squared error, times a
+penalty that grows with the KL divergence. A component that lowers the error by less than it adds to
+the penalty shrinks to zero.
 
 The state's weights all stay at `problem.unit`, and its columns are scaled only in the answer.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -58,9 +60,6 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
     """The state before the first sweep: the start taken as certain, under wide priors."""
     xp, free = ops.namespace(s), options.free_modes(s)
     weights, factors = _spread_out(xp, start, problem.unit(s), free[0] if free else 0)
-    factors = [
-        xp.abs(f) if m in options.nonnegative and m in free else f for m, f in enumerate(factors)
-    ]
     variance = problem.mean_and_variance(s)[1] + _least_noise(s)
     noise = xp.minimum(problem.squared_error(s, factors), _FIRST_NOISE * variance)
     extra = slices.slice_counts(s) | {"noise": noise + _least_noise(s), "variance": variance}
@@ -80,13 +79,13 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
 def step(s: Schedule, state: State, options: Options) -> State:
     """One sweep: each free mode's means, variances and prior, and then the noise."""
     xp, extra, factors = ops.namespace(s), dict(state.extra), list(state.model.factors)
-    doubt = charge = xp.zeros((), s.dtype)
+    model_variance = divergence = xp.zeros((), s.dtype)
     for mode in options.free_modes(s):
-        factors[mode], doubt, nats = _update(s, factors, mode, extra, options)
-        charge = charge + nats
+        factors[mode], model_variance, own_divergence = _update(s, factors, mode, extra, options)
+        divergence = divergence + own_divergence
     squared = problem.squared_error(s, factors)
-    extra["noise"] = squared + doubt / float(s.nnz) + _least_noise(s)
-    objective = extra["noise"] * xp.exp(xp.minimum(charge / float(s.nnz), 40))
+    extra["noise"] = squared + model_variance / float(s.nnz) + _least_noise(s)
+    objective = extra["noise"] * xp.exp(xp.minimum(divergence / float(s.nnz), 40))
     # Gains count against the values' spread, since a large mean is no sign of a good fit.
     gain = xp.sqrt(state.scores["objective"]) - xp.sqrt(objective)
     tol = options.tol * xp.sqrt(extra["variance"])
@@ -96,7 +95,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
 
 
 def upgrade(stored: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]:
-    """Go on from the model in a checkpoint of the days when the default was a ridge too."""
+    """Go on from the model in a checkpoint of version 0.1, whose default was a ridge."""
     if "extra_noise" in stored:
         return stored
     names = [name for name in first if name.startswith("factor")]
@@ -119,12 +118,12 @@ def _update(
     # If one row is all there is to fit, it would be its own centre, and be held back by nothing.
     has_centre = ((sums.total(examples) > 1) | (len(options.free_modes(s)) > 1)).astype(s.dtype)
     known, unknown = _slice_moments(s, factors, mode, extra)
-    stiffness = noise / extra[f"spread{mode}"]
-    diagonal = known + unknown + stiffness
+    shrinkage = noise / extra[f"spread{mode}"]
+    diagonal = known + unknown + shrinkage
     precondition = _preconditioner(s, factors, mode, extra, diagonal)
-    anchor = stiffness * has_centre * _average(old, examples)
+    anchor = shrinkage * has_centre * _average(old, examples)
     equations = rows.RowProblem(
-        lambda x: x / unit, unknown + stiffness, anchor, diagonal, precondition, nonnegative
+        lambda x: x / unit, unknown + shrinkage, anchor, diagonal, precondition, nonnegative
     )
     change = rows.improved(s, factors, mode, equations, _CG_STEPS) - old
     means = xp.where(seen, old + (1 if nonnegative else _OVERSHOOT) * change, old)
@@ -134,9 +133,10 @@ def _update(
     squares = (means - has_centre * typical) ** 2 + xp.where(seen, variances, 0)
     spread = _average(squares, examples) + xp.finfo(s.dtype).tiny ** 0.5
     extra[f"variances{mode}"], extra[f"spread{mode}"] = variances, spread
-    nats = xp.where(seen, xp.log(spread / variances) + (squares / spread - 1), 0)
-    doubt = (known + unknown) * variances + unknown * means**2
-    return xp.where(examples > 0, means, typical), sums.total(doubt), sums.total(nats)
+    divergence = xp.where(seen, xp.log(spread / variances) + (squares / spread - 1), 0)
+    model_variance = (known + unknown) * variances + unknown * means**2
+    means = xp.where(examples > 0, means, typical)
+    return means, sums.total(model_variance), sums.total(divergence)
 
 
 def _slice_moments(
@@ -144,7 +144,7 @@ def _slice_moments(
 ) -> tuple[Array, Array]:
     """Each slice's sums of k̄² and of the variance of k, the product of the other modes' rows.
 
-    That variance is Π (a² + v) − Π a², which cancels when the data leave little doubt. So it is
+    That variance is Π (a² + v) − Π a², which cancels when the variances are small. So it is
     added up from a term per mode: v there, times a² in the modes before and a² + v in those after.
     """
     xp, order, rank = ops.namespace(s), len(factors), factors[0].shape[1]
@@ -181,7 +181,7 @@ def _preconditioner(
     return lambda residual: sums.matmul(residual * roots, inverse) * roots
 
 
-def _spread_out(xp: Any, model: CPModel, unit: Array, carrier: int) -> CPModel:
+def _spread_out(xp: ModuleType, model: CPModel, unit: Array, carrier: int) -> CPModel:
     """A model of unit columns as one with entries near 1, and its sizes in the mode `carrier`."""
     factors = [factor * len(factor) ** 0.5 for factor in model.factors]
     sizes = model.weights / unit / float(np.prod(np.sqrt(model.shape)))

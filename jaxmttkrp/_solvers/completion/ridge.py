@@ -1,7 +1,7 @@
 """Completion with a given ridge, by alternating least squares, and the pilot run built on it."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 from jaxmttkrp._dense import algebra, sums
 from jaxmttkrp._ops import ops
@@ -23,8 +23,6 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
     xp, counts = ops.namespace(s), slices.slice_counts(s)
     weights, factors = start.weights, list(start.factors)
     for mode, used in enumerate(_used_rows(s, counts, options)):
-        if mode in options.nonnegative and mode not in options.fixed_modes:
-            weights, factors[mode] = xp.abs(weights), xp.abs(factors[mode])
         constant = used / xp.sqrt(xp.sum(used))
         norms, factors[mode] = dense.unit_columns(xp, factors[mode] * used, constant)
         weights = weights * norms
@@ -58,7 +56,7 @@ def pilot_start(
     xp, unit = ops.namespace(s), problem.unit(s)
     first = init(s, starts.random_start(s, rank + _PILOT_EXTRA, words), Options())
 
-    def sweep(_: Any, carry: tuple[CPModel, Array]) -> tuple[CPModel, Array]:
+    def sweep(_: int, carry: tuple[CPModel, Array]) -> tuple[CPModel, Array]:
         model, reg = carry
         state = first._replace(model=model)
         swept = _swept(s, state, Options(reg), lambda x: (x / unit - centre) / spread)
@@ -99,7 +97,7 @@ def _swept(
 
 
 def _preconditioner(
-    xp: Any, typical: Array, counts: Array, ridge: Array
+    xp: ModuleType, typical: Array, counts: Array, ridge: Array
 ) -> Callable[[Array], Array]:
     """A row with n entries has a matrix near `n * typical + ridge * I`. This solves with that."""
     values, vectors = xp.linalg.eigh(typical)

@@ -6,6 +6,7 @@ model's.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ def improved(s: Schedule, factors: list[Array], mode: int, rows: RowProblem, ste
     """A factor after some steps of conjugate gradients, none of which raises the objective."""
     xp = ops.namespace(s)
 
-    def advance(number: Any, carry: Any) -> Any:
+    def advance(number: int, carry: Any) -> Any:
         # Step 0 finds the residual with the kernel that later steps use for their products.
         factor, residual, direction, size = carry
         first = xp.asarray(number == 0).astype(s.dtype)
@@ -67,7 +68,7 @@ def improved(s: Schedule, factors: list[Array], mode: int, rows: RowProblem, ste
 
 
 def _conjugate_direction(
-    xp: Any, rows: RowProblem, residual: Array, last: Array, last_size: Array
+    xp: ModuleType, rows: RowProblem, residual: Array, last: Array, last_size: Array
 ) -> tuple[Array, Array]:
     steepest = rows.precondition(residual)
     size = _dot(residual, steepest)
@@ -75,7 +76,7 @@ def _conjugate_direction(
 
 
 def _feasible_direction(
-    xp: Any, rows: RowProblem, factor: Array, residual: Array, last: Array, last_size: Array
+    xp: ModuleType, rows: RowProblem, factor: Array, residual: Array, last: Array, last_size: Array
 ) -> tuple[Array, Array]:
     """A way down that stays non-negative for a whole step (a two-metric projection).
 

@@ -1,58 +1,30 @@
 """Generalised CP: any loss of a value and the model's value, which JAX differentiates.
 
 `objective` is the sum of that loss over a tensor, `zeros` estimates its part at the absent entries,
-and `descent` lowers it. The named losses are in `_solvers/losses.py`, as they must not import JAX.
+and `descent` lowers it. The named losses are in `_methods/losses.py`, as they must not import JAX.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 from jaxmttkrp._interop.missing import without_missing
 from jaxmttkrp._io.atomic import StrPath
+from jaxmttkrp._methods.results import GCPResult
 from jaxmttkrp._ops.arguments import as_schedule
-from jaxmttkrp._solvers import driver, starts
+from jaxmttkrp._solvers import driver, slices, starts
+from jaxmttkrp._solvers.cp import CP
 from jaxmttkrp._solvers.gcp import descent, zeros
 from jaxmttkrp._solvers.gcp.objective import Objective
 from jaxmttkrp._solvers.state import Method
-from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import checked_choice
 
 
-class GCPResult(NamedTuple):
-    """What `cp_gcp` returns. The loss is a sum over entries; `losses[:iterations]` is its history.
-
-    It is an estimate if the absent entries were sampled.
-    """
-
-    model: CPModel
-    loss: Array
-    losses: Array
-    iterations: Array
-    converged: Array
-
-    @property
-    def score(self) -> Array:
-        """`loss`, under the name that every solver's result has."""
-        return self.loss
-
-    @property
-    def history(self) -> Array:
-        """`losses`, under the name that every solver's result has."""
-        return self.losses
-
-    @property
-    def merit(self) -> Array:
-        """What `best_of` maximises."""
-        return -self.loss
-
-
 def cp_gcp(
-    x: Any,
+    x: object,
     rank: int,
-    key: Any = 0,
-    init: Any = "random",
+    key: starts.Key = 0,
+    init: object = "random",
     max_iters: int = 100,
     tol: float = 1e-5,
     *,
@@ -101,6 +73,8 @@ def cp_gcp(
     objective = options.objective(s)
     objective.check_data(s)
     fixed_modes = driver.modes(s, "fixed_modes", fixed_modes)
+    if absent == "unknown" and not fixed_modes:
+        slices.warn_if_all_ones(s)
     if len(bounded) == len(s.shape):
         driver.check_nonnegative_fixed(s, init, fixed_modes)
     shared = driver.Shared(
@@ -111,14 +85,12 @@ def cp_gcp(
 
 
 METHOD = Method(
-    name="gcp",
+    result=GCPResult,
+    family=CP(),
     passes=3 * descent.STEPS_PER_SWEEP,
     copies=0,
     kept=5,
     starts=starts.STARTS,
     init=descent.init,
     step=descent.step,
-    result=lambda model, state, past, *end: GCPResult(
-        model, state.scores["loss"], past["loss"], *end
-    ),
 )

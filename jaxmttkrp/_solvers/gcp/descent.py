@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ import optax
 from jaxmttkrp._dense import sums
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers import dense
+from jaxmttkrp._solvers import dense, starts
 from jaxmttkrp._solvers.gcp.objective import Objective, compiled
 from jaxmttkrp._solvers.gcp.zeros import Sample
 from jaxmttkrp._solvers.slices import slice_counts
@@ -62,12 +63,13 @@ class Options(SharedOptions):
 def init(s: Schedule, start: CPModel, options: Options) -> State:
     """The state before the first sweep: the start at its best size, which is held in one factor."""
     xp, objective, free = ops.namespace(s), options.objective(s), options.free_modes(s)
+    start = starts.with_signs_allowed(s, start, options.nonnegative, free)
     carrier, factors, extra = (free or [0])[0], list(start.factors), slice_counts(s)
     weights = xp.where(start.weights == 0, _LAST_FLOOR * ops.scale(s), start.weights)
     factors[carrier] = factors[carrier] * weights[None, :]
     for mode in set(free) & set(options.nonnegative):
         floor = _LAST_FLOOR * _column_sizes(xp, factors[mode])
-        factors[mode] = xp.where(factors[mode] == 0, floor, xp.abs(factors[mode]))
+        factors[mode] = xp.where(factors[mode] == 0, floor, factors[mode])
     sample = objective.sampler(s, factors, list(extra.values()), options.key)(_JUDGING_DRAW)
     if free:
         signed = carrier not in options.nonnegative
@@ -92,7 +94,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
     # Adam is blind to the gradient's unit, but its squares must stay in range.
     unit = xp.where(extra["first_loss"] == 0, 1, xp.abs(extra["first_loss"]))
 
-    def one_step(number: Any, carry: Any) -> Any:
+    def one_step(number: int, carry: Any) -> Any:
         factors, adam = list(carry[0]), carry[1]
         draw = extra["sweeps"] * STEPS_PER_SWEEP + xp.asarray(number).astype(xp.int32) + 1
         slopes = objective.gradient(s, factors, free, sampler(draw))
@@ -165,7 +167,7 @@ def _moved(
     return moved, adam
 
 
-def _column_sizes(xp: Any, factor: Array) -> Array:
+def _column_sizes(xp: ModuleType, factor: Array) -> Array:
     return sums.column_sums(xp.abs(factor))[None, :] / len(factor)
 
 
@@ -177,7 +179,7 @@ def _best_multiple(
     one = xp.ones_like(ops.norm(s))  # in a caller's `shard_map` it then varies as the data do
     sign = xp.where(slope(0 * one) > 0, -one, one) if signed else one
 
-    def halve(_: Any, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         middle = (low + high) / 2
         falls = sign * slope(sign * xp.exp(middle)) < 0

@@ -13,14 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmttkrp._methods.losses import LOSSES, Domain
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import slices
 from jaxmttkrp._solvers.gcp import zeros
-from jaxmttkrp._solvers.losses import LOSSES, Domain
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import checked_amount, checked_choice
-from jaxmttkrp._util.libraries import is_tracer
 
 # The least model value that a loss with a bound sees. Counts divided by it stay finite.
 _LEAST_POSITIVE = 1e-30
@@ -89,8 +88,7 @@ class Objective(NamedTuple):
                 f"{rule}, but absent entries count as 0; if they are missing, pass "
                 'absent="unknown" (--absent unknown)'
             )
-        count = (_outside if ops.namespace(s) is np else _jitted(_outside))(domain.holds, s)
-        if not is_tracer(count) and (count := int(jax.device_get(count))):
+        if count := slices.count_outside(s, domain.holds):
             raise ValueError(f"{rule}, but {count:,} of {s.nnz:,} are not")
 
     def sampler(
@@ -156,13 +154,6 @@ class Objective(NamedTuple):
     def at_zero(self) -> tuple[float, float] | None:
         """The closed form of the loss of a zero, if it is known to have one."""
         return None if callable(self.loss) else LOSSES[self.loss].at_zero
-
-
-def _outside(holds: Callable[[Array], Array], s: Schedule) -> Array:
-    def local(s: Schedule) -> Array:
-        return ops.entry_sum(s, slices.ones(s), lambda x, _: (~holds(x)).astype(s.dtype))
-
-    return ops.spmd(local, s)
 
 
 def _stored_loss(objective: Objective, x: Array, m: Array) -> Array:

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmttkrp._dense import algebra, sums
+from jaxmttkrp._dense.gathers import row_product
 from jaxmttkrp._solvers import dense
 from jaxmttkrp._util.arrays import Array
 
 _FEWEST_SAMPLES, _MOST_SAMPLES, _ENTRIES_PER_SAMPLE = 2**13, 2**19, 16
-_FEWEST_TICKETS = 1024
+_SHORTEST_TABLE = 1024
 # About how many arrays of the longest factor's size go into a proposal.
 COPIES_PER_MODE = 8
 
@@ -27,11 +28,11 @@ class Proposal(NamedTuple):
     """Distributions over entries, in each of which the modes are independent.
 
     Attributes:
-        urns: (mode, distribution, ticket); an index has as many tickets as suit its chance.
-        densities: (mode, index, distribution); that chance over the uniform one.
+        tables: (mode, distribution, slot); an index fills slots in proportion to its probability.
+        densities: (mode, index, distribution); that probability over the uniform one.
     """
 
-    urns: Array
+    tables: Array
     densities: Array
 
 
@@ -57,25 +58,25 @@ def proposal(factors: list[Array], counts: list[Array]) -> Proposal:
         sizes = jnp.concatenate([jnp.abs(factor), count, jnp.ones_like(count)], axis=1)
         sizes = sizes + float(jnp.finfo(sizes.dtype).tiny) ** 0.5
         stack.append(jnp.pad(sizes, ((0, longest - len(sizes)), (0, 0))))
-    # With a ticket for every index in the uniform urn, no entry is out of reach.
-    tickets = max(longest, _FEWEST_TICKETS)
+    # With a slot for every index in the uniform distribution's table, any entry can be drawn.
+    slots = max(longest, _SHORTEST_TABLE)
     ends = jnp.cumsum(jnp.stack(stack), axis=1)
-    ends = jnp.round(ends * (tickets / ends[:, -1:]))
+    ends = jnp.round(ends * (slots / ends[:, -1:]))
     held = jnp.maximum(jnp.diff(ends, axis=1, prepend=jnp.zeros_like(ends[:, :1])), 0)
     lengths = np.array([len(factor) for factor in factors], held.dtype)[:, None, None]
 
-    def urn(held: Array) -> Array:
+    def table(held: Array) -> Array:
         indices = jnp.arange(longest, dtype=np.int32)
-        return jnp.repeat(indices, held.astype(np.int32), total_repeat_length=tickets)
+        return jnp.repeat(indices, held.astype(np.int32), total_repeat_length=slots)
 
-    return Proposal(jax.vmap(jax.vmap(urn, 1))(held), held * (lengths / tickets))
+    return Proposal(jax.vmap(jax.vmap(table, 1))(held), held * (lengths / slots))
 
 
 def draw(shape: tuple[int, ...], proposal: Proposal, key: Array, size: int) -> Sample:
     """About `size` entries, as many from each distribution."""
-    order, kinds, tickets = proposal.urns.shape
-    picks = jax.random.bits(key, (order, kinds, -(-size // kinds)), np.uint32) % np.uint32(tickets)
-    drawn = jnp.take_along_axis(proposal.urns, picks, axis=2, mode="promise_in_bounds")
+    order, kinds, slots = proposal.tables.shape
+    picks = jax.random.bits(key, (order, kinds, -(-size // kinds)), np.uint32) % np.uint32(slots)
+    drawn = jnp.take_along_axis(proposal.tables, picks, axis=2, mode="promise_in_bounds")
     indices = list(drawn.reshape(order, -1))
     weights = algebra.ratio(jnp, 1, sums.row_sums(_products(list(proposal.densities), indices)))
     return Sample(indices, weights * (float(math.prod(shape)) / sums.summed(weights)))
@@ -124,8 +125,4 @@ def _nearest_slope(
 
 
 def _products(factors: list[Array], indices: list[Array]) -> Array:
-    rows = (
-        jnp.asarray(f).at[i].get(mode="promise_in_bounds")
-        for f, i in zip(factors, indices, strict=True)
-    )
-    return dense.hadamard(rows)
+    return row_product(factors, dict(enumerate(indices)))

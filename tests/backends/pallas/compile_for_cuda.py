@@ -29,9 +29,9 @@ from jaxmttkrp._backends import backend_named
 from jaxmttkrp._backends.pallas import dense
 from jaxmttkrp._building.builder import Builder
 from jaxmttkrp._formats.hybrid import Format
+from jaxmttkrp._methods import METHODS
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.placement import Placement
-from jaxmttkrp._solvers import METHODS
 from jaxmttkrp._tensor.entries import Entries
 from tests.support import random_tensor
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxmttkrp._solvers import METHODS
+from jaxmttkrp._methods import METHODS
 from tests.backends.pallas.compile_for_cuda import (
     KERNEL_CASES,
     KERNELS,

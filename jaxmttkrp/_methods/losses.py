@@ -4,12 +4,14 @@ Each is minus a log-likelihood of the value x, without the terms that the model 
 The table of methods and saved models read this file, so it imports no JAX.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._solvers.likelihoods import GAUSSIAN, POISSON, Likelihood
+from jaxmttkrp._methods.likelihoods import GAUSSIAN, POISSON, Likelihood
+from jaxmttkrp._methods.listing import Keywords
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import checked_choice
 
@@ -34,7 +36,7 @@ class Loss(NamedTuple):
         probability: for binary data, m to the chance of a 1. In other losses m is the mean of x.
     """
 
-    function: Callable[[Any, Array, Array, Any], Array]
+    function: Callable[[ModuleType, Array, Array, Any], Array]
     domain: Domain | None = None
     positive: bool = False
     at_zero: tuple[float, float] | None = None
@@ -42,12 +44,12 @@ class Loss(NamedTuple):
     probability: Callable[[np.ndarray], np.ndarray] | None = None
 
 
-def _logistic(xp: Any, x: Array, m: Array, _: None) -> Array:
+def _logistic(xp: ModuleType, x: Array, m: Array, _: None) -> Array:
     # `logaddexp` is no simple formula to a kernel, and with `abs` the slope at 0 would be wrong.
     return xp.where(m > 0, m, 0) + xp.log1p(xp.exp(xp.where(m > 0, -m, m))) - x * m
 
 
-def _huber(xp: Any, x: Array, m: Array, threshold: float) -> Array:
+def _huber(xp: ModuleType, x: Array, m: Array, threshold: float) -> Array:
     miss = x - m
     size = xp.maximum(miss, -miss)
     return xp.where(size < threshold, miss * miss, threshold * (2 * size - threshold))
@@ -80,7 +82,14 @@ LOSSES = {
 }
 
 
-def likelihood(options: Mapping[str, Any]) -> Likelihood:
+def implied(options: Keywords) -> Keywords:
+    """The options that a named loss settles: its parameter's default, and a positive model."""
+    loss = LOSSES[checked_choice("loss", options["loss"], list(LOSSES))]
+    parameter = {"loss_parameter": options.get("loss_parameter") or loss.parameter}
+    return (parameter if loss.parameter else {}) | ({"nonnegative": True} if loss.positive else {})
+
+
+def likelihood(options: Keywords) -> Likelihood:
     """The view of the data that `cp_gcp` takes with these keyword arguments."""
     name = checked_choice("loss", options.get("loss", "gaussian"), list(LOSSES))
     loss = LOSSES[name]
@@ -100,11 +109,11 @@ def likelihood(options: Mapping[str, Any]) -> Likelihood:
             raise ValueError(f"under the {name} loss every value must be {loss.domain.words}")
         return doubling * np.maximum(lost(x, m) - least_lost(x), 0)
 
-    def deviance_of_loss(total: float, stored: np.ndarray) -> float:
+    def deviance_of_score(total: float, stored: np.ndarray) -> float:
         # A perfect model loses nothing at a zero.
         return doubling * (total - float(least_lost(stored.astype(np.float64)).sum()))
 
     own = Likelihood(deviance, loss.probability or GAUSSIAN.prediction, name in ("gamma", "huber"))
     chosen = {"gaussian": GAUSSIAN, "poisson": POISSON}.get(name, own)
     zeros = options.get("absent", "zero") == "zero"
-    return chosen._replace(absent_are_zeros=zeros, deviance_of_loss=deviance_of_loss)
+    return chosen._replace(absent_are_zeros=zeros, deviance_of_score=deviance_of_score)

@@ -18,8 +18,8 @@ class Likelihood(NamedTuple):
         has_dispersion: whether the size of the noise is unknown, as a Gaussian's variance is.
         absent_are_zeros: whether an entry that is not stored counts as zero, or as unknown.
         of_counts: whether values count independent events, and a model's values are their rates.
-        deviance_of_loss: for a method whose score is a loss, `(that loss, stored values)` to the
-            deviance of the whole tensor.
+        deviance_of_score: `(a run's score, stored values)` to the deviance of the whole tensor,
+            where the score is a loss or a log-likelihood.
     """
 
     deviance: Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -27,7 +27,7 @@ class Likelihood(NamedTuple):
     has_dispersion: bool = False
     absent_are_zeros: bool = True
     of_counts: bool = False
-    deviance_of_loss: Callable[[float, np.ndarray], float] | None = None
+    deviance_of_score: Callable[[float, np.ndarray], float] | None = None
 
     def dispersion(self, values: np.ndarray, model: np.ndarray) -> float:
         """The size of the noise, estimated from the entries that a model was fitted to."""
@@ -51,5 +51,10 @@ def _poisson_deviance(counts: np.ndarray, rates: np.ndarray) -> np.ndarray:
     return 2 * np.maximum(counts * logs - counts + rates, 0)
 
 
+def _whole_poisson_deviance(log_likelihood: float, counts: np.ndarray) -> float:
+    counts = counts.astype(np.float64)
+    return 2 * (float(counts @ (np.log(np.maximum(counts, _TINY)) - 1)) - log_likelihood)
+
+
 GAUSSIAN = Likelihood(lambda values, model: (values - model) ** 2, has_dispersion=True)
-POISSON = Likelihood(_poisson_deviance, of_counts=True)
+POISSON = Likelihood(_poisson_deviance, of_counts=True, deviance_of_score=_whole_poisson_deviance)

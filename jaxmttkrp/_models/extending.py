@@ -1,34 +1,27 @@
-"""Folding in: new rows for one factor, fitted by the model's own method with the others fixed."""
+"""The labels that folding in adds to a model, and the entries that their rows are fitted to."""
 
-import inspect
-import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from jaxmttkrp._fitting.folding import new_rows
 from jaxmttkrp._io.table.assembly import period_span
 from jaxmttkrp._io.table.labels import MISSING_LABEL
 from jaxmttkrp._io.table.options import SPANS
 from jaxmttkrp._io.table.periods import numbers_of_labels, period_labels
+from jaxmttkrp._methods import METHODS
+from jaxmttkrp._models.base import Labelled
 from jaxmttkrp._models.labels import Mode
 from jaxmttkrp._models.lookup import UNSEEN, Found, UnseenCount
-from jaxmttkrp._solvers import METHODS
-from jaxmttkrp._solvers.degeneracy import DegeneracyWarning
-from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._tensor.sparse import SparseTensor
-
-if TYPE_CHECKING:
-    from jaxmttkrp._models.labelled import LabelledModel
-
-# Up to here, NumPy is done before JAX has compiled.
-_MOST_ON_HOST = 100_000
+from jaxmttkrp._util.errors import warn
 
 
 def extended_factor(
-    m: "LabelledModel", table: Any, mode: int | None, reading: Mapping[str, Any]
+    m: Labelled, table: Any, mode: int | None, reading: Mapping[str, Any]
 ) -> tuple[int, Mode, np.ndarray]:
     """The number of the mode that has new labels, that mode with them, and its factor."""
     modes = range(len(m.mode_names))
@@ -39,17 +32,13 @@ def extended_factor(
     mode, usable = _usable_entries(m, found, mode)
 
     old = m.model.factors[mode]
-    # A method that takes absent entries as unknown learns from the old rows what a row is like.
-    # Any other would fit them to zeros, and spend its samples there.
-    examples = old[:0] if m._likelihood.absent_are_zeros else old
-    length = len(examples)
     codes, keys, _ = found.labels[mode]
     new_codes, places = np.unique(codes[usable], return_inverse=True)
     coords = np.array(found.indices).T[usable]
-    coords[:, mode] = length + places
-    shape = (*m.model.shape[:mode], length + len(new_codes), *m.model.shape[mode + 1 :])
+    coords[:, mode] = places
+    shape = (*m.model.shape[:mode], len(new_codes), *m.model.shape[mode + 1 :])
     x = SparseTensor(coords, table.values[usable], shape)
-    factor = np.vstack([old, _new_rows(m, x, mode, examples)])
+    factor = np.vstack([old, new_rows(m.model, METHODS[m.method], m.options, x, mode)])
     labels = pa.concat_arrays([m._lookup.labels[mode], keys.take(new_codes)]).to_pylist()
     about = m._modes[mode]
     if m._lookup.specs[mode].unit in SPANS:
@@ -64,7 +53,7 @@ def extended_factor(
     return mode, about._replace(labels=np.array(labels, np.dtypes.StringDType())), factor
 
 
-def _usable_entries(m: "LabelledModel", found: Found, mode: int | None) -> tuple[int, np.ndarray]:
+def _usable_entries(m: Labelled, found: Found, mode: int | None) -> tuple[int, np.ndarray]:
     """The mode to extend, and the entries that are new in it and in no other."""
     new = [indices == UNSEEN for indices in found.indices]
     count = UnseenCount(m.mode_names, "entries")
@@ -87,40 +76,11 @@ def _usable_entries(m: "LabelledModel", found: Found, mode: int | None) -> tuple
     ]
     for flags, reason in reasons:
         if flags.any():
-            warnings.warn(
-                f"left out {flags.sum():,} of {len(own):,} entries: {reason}", stacklevel=4
-            )
+            warn(f"left out {flags.sum():,} of {len(own):,} entries: {reason}")
     return mode, usable
 
 
-def _new_rows(m: "LabelledModel", x: SparseTensor, mode: int, examples: np.ndarray) -> np.ndarray:
-    """The rows that fit `x`, whose first slices in `mode` are empty ones for the `examples`."""
-    from jaxmttkrp._building.build import build_schedule
-
-    weights, factors = m.model
-    old = factors[mode]
-    typical = np.tile(old.mean(axis=0), (x.shape[mode] - len(examples), 1))
-    first = np.vstack([examples, typical])
-    start = CPModel(weights, [*factors[:mode], first, *factors[mode + 1 :]])
-    fixed = [other for other in range(x.ndim) if other != mode]
-    s = build_schedule(x, backend="numpy" if x.nnz <= _MOST_ON_HOST else "auto")
-    solver = METHODS[m.method].solver()
-    # A flag that the solver lacks holds anyway, or is the command's own.
-    options = {k: v for k, v in m.options.items() if k in inspect.signature(solver).parameters}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DegeneracyWarning)  # a few rows cannot show that
-        fitted = solver(s, m.model.rank, init=start, fixed_modes=fixed, sort=False, **options).model
-
-    # Solvers move all scale into the weights. The new rows take it back.
-    gained, had = np.asarray(fitted.weights, np.float64), weights.astype(np.float64)
-    for other in fixed:
-        gained = gained * np.einsum("ir,ir->r", np.asarray(fitted.factors[other]), factors[other])
-        had = had * np.einsum("ir,ir->r", factors[other], factors[other])
-    scale = np.divide(gained, had, out=np.zeros_like(had), where=had != 0)
-    return (np.asarray(fitted.factors[mode])[len(examples) :] * scale).astype(old.dtype)
-
-
-def _all_periods(m: "LabelledModel", mode: int, labels: list[str]) -> list[str]:
+def _all_periods(m: Labelled, mode: int, labels: list[str]) -> list[str]:
     spec = m._lookup.specs[mode]
     periods = numbers_of_labels([label for label in labels if label != MISSING_LABEL])
     if periods is None or periods[1] != spec.unit:

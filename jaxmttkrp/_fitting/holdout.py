@@ -5,8 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._solvers.likelihoods import Likelihood
+from jaxmttkrp._fitting.compare import component_sums
+from jaxmttkrp._interop import as_tensor
+from jaxmttkrp._interop.missing import without_missing
+from jaxmttkrp._methods.likelihoods import Likelihood
+from jaxmttkrp._solvers.starts import Key, key_words
+from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.sampling import sample_on_host
 from jaxmttkrp._tensor.sparse import SparseTensor
+from jaxmttkrp._util.checks import checked_amount, checked_switch
 
 # The likeliest model has rates of zero, and one event there would outweigh all the others. So rates
 # are judged with this share of the mean rate mixed in.
@@ -35,6 +42,12 @@ class Holdout(NamedTuple):
         """What the error is called."""
         return "deviance" if _by_events(self.likelihood) else "RMSE"
 
+    def error_of(self, model: CPModel) -> float:
+        """The error of a model on the host that was fitted to the rest."""
+        factors = [model.factors[0] * model.weights, *model.factors[1:]]
+        model_values = sample_on_host(factors, list(self.aside.coords.T))
+        return self.error(model_values, component_sums(model).sum())
+
     def error(self, model_values: np.ndarray | float, model_total: float) -> float:
         """The root mean square error, or for events their Poisson deviance per event.
 
@@ -61,23 +74,55 @@ class Holdout(NamedTuple):
 
 
 def split(
-    x: SparseTensor, likelihood: Likelihood, share: float, seed: int
-) -> tuple[SparseTensor, Holdout]:
-    """The tensor to fit, and what was set aside."""
-    rng = np.random.default_rng(seed % 2**64)
-    if by_events := _by_events(likelihood):
+    x: object, share: float, key: Key = 0, *, events: bool = False
+) -> tuple[SparseTensor, SparseTensor]:
+    """Hold a random share of a tensor's entries out: the rest, and the held-out part.
+
+    Both keep the tensor's shape, labels and mode names. A key gives the split that `--holdout`
+    makes with that `--seed`.
+
+    Args:
+        x: a tensor. In a dense array, NaN or a NumPy mask marks entries that go to neither part.
+        share: between 0 and 1.
+        key: an int or a JAX key.
+        events: whether to hold out each counted event on its own, and not whole entries. That
+            suits a Poisson model, which would take an entry that is held out for a count of zero.
+
+    >>> rest, held_out = split(np.ones((4, 5)), 0.25)
+    >>> rest.nnz, held_out.nnz
+    (15, 5)
+    """
+    x = as_tensor(without_missing(x))
+    if not 0 < (share := checked_amount("the share to hold out", share)) < 1:
+        raise ValueError(f"the share to hold out must be between 0 and 1, not {share}")
+    rng = np.random.default_rng(int.from_bytes(np.asarray(key_words(key), ">u4").tobytes()))
+    if checked_switch("events", events):
         if (x.values < 0).any() or (x.values != x.values.round()).any():
-            raise ValueError("--holdout sets events aside, so the values must be whole counts")
-        taken = rng.binomial(x.values.astype(np.int64), share)
+            raise ValueError("to hold events out, the values must be whole counts")
+        taken = rng.binomial(x.values.astype(np.int64), share).astype(x.values.dtype)
         parts = [(values > 0, values) for values in (x.values - taken, taken)]
     else:
         held = rng.permutation(x.nnz) < round(share * x.nnz)
         parts = [(~held, x.values), (held, x.values)]
     if not all(mask.any() for mask, _ in parts):
-        raise ValueError(f"--holdout {share} of {x.nnz} entries leaves one side with none")
-    kept, aside = (SparseTensor(x.coords[mask], values[mask], x.shape) for mask, values in parts)
-    mean = kept.values.sum(dtype=np.float64) / float(math.prod(x.shape) if by_events else kept.nnz)
-    return kept, Holdout(aside, likelihood, share, float(mean))
+        raise ValueError(f"holding out {share} of {x.nnz} entries leaves one side with none")
+    rest, held_out = (
+        SparseTensor(
+            x.coords[mask], values[mask], x.shape, labels=x.labels, mode_names=x.mode_names
+        )
+        for mask, values in parts
+    )
+    rest.origin = held_out.origin = x.origin
+    return rest, held_out
+
+
+def set_aside(
+    x: SparseTensor, likelihood: Likelihood, share: float, key: Key
+) -> tuple[SparseTensor, Holdout]:
+    """The tensor to fit, and what was set aside, split in the way that suits the likelihood."""
+    rest, aside = split(x, share, key, events=(by_events := _by_events(likelihood)))
+    mean = rest.values.sum(dtype=np.float64) / float(math.prod(x.shape) if by_events else rest.nnz)
+    return rest, Holdout(aside, likelihood, share, float(mean))
 
 
 def _by_events(likelihood: Likelihood) -> bool:

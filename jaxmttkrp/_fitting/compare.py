@@ -1,11 +1,9 @@
 """Scores for choosing among models: how alike two are, and how well CP structure suits one."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxmttkrp._interop import as_tensor
-from jaxmttkrp._models.canonical import canonical, check_same_shape
+from jaxmttkrp._interop.canonical import canonical, check_same_shape
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.sorting import run_pointers
 
@@ -14,7 +12,7 @@ MAX_CORE_ENTRIES = 1 << 24
 _CHUNK_ELEMENTS = 1 << 20
 
 
-def match_score(a: Any, b: Any) -> float:
+def match_score(a: object, b: object) -> float:
     """The factor match score of two models: 1 for the same components, 0 for unrelated ones.
 
     Two components score the product of their columns' cosines, or 0 if that is negative. The
@@ -35,19 +33,19 @@ def match_score(a: Any, b: Any) -> float:
     return float(scores[linear_sum_assignment(scores, maximize=True)].mean())
 
 
-def component_sums(model: Any) -> np.ndarray:
+def component_sums(model: object) -> np.ndarray:
     """The sum of each component's entries. In a Poisson model, those are its expected events."""
     weights, factors = canonical(model)
     return weights * np.prod([factor.sum(axis=0) for factor in factors], axis=0)
 
 
-def event_shares(model: Any) -> np.ndarray:
+def event_shares(model: object) -> np.ndarray:
     """Each component's share of the events that a Poisson model expects."""
     events = component_sums(model)
     return events / (events.sum() or 1)
 
 
-def core_consistency(x: Any, model: Any) -> float:
+def core_consistency(x: object, model: object) -> float:
     """The core consistency diagnostic (CORCONDIA; Bro and Kiers, 2003), in percent.
 
     With the weights spread evenly over the factors, let G be the Tucker core that fits `x` best

@@ -1,14 +1,12 @@
 """One form for all the ways to write a model, whose scales and signs are otherwise arbitrary."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxmttkrp._interop import as_model, to_host
 from jaxmttkrp._tensor.model import CPModel
 
 
-def canonical(model: Any) -> CPModel:
+def canonical(model: object) -> CPModel:
     """The same tensor in float64, with unit columns, no negative weight and few negative loadings.
 
     Components keep their order. A column that is all zero stays so.

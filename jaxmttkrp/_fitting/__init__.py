@@ -1,0 +1,1 @@
+"""What runs a solver several times and judges the runs: restarts, holdouts, ranks, folding in."""

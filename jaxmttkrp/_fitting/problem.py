@@ -1,0 +1,90 @@
+"""A tensor made ready for one method, to be solved at any rank and judged by held-out data."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxmttkrp._building.build import build_schedule
+from jaxmttkrp._fitting.holdout import Holdout, set_aside
+from jaxmttkrp._fitting.restarts import best_of, each_start
+from jaxmttkrp._methods import METHODS
+from jaxmttkrp._methods.likelihoods import Likelihood
+from jaxmttkrp._methods.listing import Keywords, Listing
+from jaxmttkrp._methods.results import Result
+from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._solvers.starts import Key
+from jaxmttkrp._tensor.origin import warn_of_summed_repeats
+from jaxmttkrp._tensor.sparse import SparseTensor
+from jaxmttkrp._util.errors import Interrupted
+
+
+class Problem(NamedTuple):
+    """A schedule, a method with its solver's keywords, and any data that was set aside."""
+
+    listing: Listing
+    likelihood: Likelihood
+    schedule: Schedule
+    key: Key
+    options: Keywords
+    held_out: Holdout | None
+
+    def best(self, rank: int, starts: int, **given: Any) -> Result:
+        """The best start's result, on the host. So is that of an `Interrupted`."""
+        solver, options = self.listing.solver(), {**self.options, **given}
+        try:
+            result = best_of(self.schedule, rank, starts, solver=solver, key=self.key, **options)
+        except Interrupted as stop:
+            raise Interrupted(jax.device_get(stop.result)) from None
+        return jax.device_get(result)
+
+    def ranked(self, rank: int, starts: int, **given: Any) -> list[Result]:
+        """Each thorough start's result, on the host, with the best first."""
+        options = {**self.listing.thorough, **self.options, **given}
+        runs = each_start(self.schedule, rank, starts, self.listing.solver(), self.key, options)
+        return sorted(map(jax.device_get, runs), key=lambda result: -float(result.merit))
+
+
+def pose(
+    x: SparseTensor,
+    listing: Listing,
+    options: Keywords,
+    holdout: float | None,
+    key: Key,
+    **scheduling: Any,
+) -> Problem:
+    """Set a share of the data aside if `holdout` says so, and schedule the rest."""
+    likelihood, held_out = likelihood_under(listing, options), None
+    if not likelihood.absent_are_zeros:
+        warn_of_summed_repeats(x)
+    if holdout is not None:
+        if likelihood.absent_are_zeros and not likelihood.of_counts:
+            raise ValueError(
+                f"{listing.function_name} would take the held-out entries for zeros; a holdout "
+                "needs a Poisson model, or one that takes absent entries as unknown"
+            )
+        x, held_out = set_aside(x, likelihood, holdout, key)
+        if listing.validates:
+            options = {**options, "validation": held_out.aside}
+    return Problem(listing, likelihood, build_schedule(x, **scheduling), key, options, held_out)
+
+
+def likelihood_under(listing: Listing, options: Keywords) -> Likelihood:
+    """A method's view of the data. Under a loss that is a function, its score tells no deviance."""
+    if not (functions := {name for name in listing.defaults if callable(options.get(name))}):
+        return listing.likelihood(options)
+    named = {name: value for name, value in options.items() if name not in functions}
+    return listing.likelihood(named)._replace(deviance_of_score=None)
+
+
+def listing_of(solver: Callable[..., Result]) -> tuple[Listing, Keywords]:
+    """A solver's entry in the table of methods, and the keywords that `partial` has bound."""
+    bound: Keywords = {}
+    if isinstance(solver, functools.partial) and not solver.args:
+        bound, solver = solver.keywords, solver.func
+    for listing in METHODS.values():
+        if listing.solver() is solver:
+            return listing, bound
+    names = ", ".join(listing.function_name for listing in METHODS.values())
+    raise TypeError(f"solver must be one of {names}, not {solver!r}")

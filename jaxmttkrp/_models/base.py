@@ -1,0 +1,66 @@
+"""What a labelled model knows. The files that answer its questions, and the plots, read this."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmttkrp._io.model_files import Described
+from jaxmttkrp._methods import METHODS
+from jaxmttkrp._methods.likelihoods import GAUSSIAN, Likelihood
+from jaxmttkrp._methods.options import NotKept
+from jaxmttkrp._methods.results import Result
+from jaxmttkrp._models.labels import Mode, describe_modes
+from jaxmttkrp._tensor.model import CPModel
+
+if TYPE_CHECKING:
+    from jaxmttkrp._models.lookup import Lookup
+
+
+class Labelled(Described):
+    """The data of a `LabelledModel`."""
+
+    UNSEEN_CHOICES = ("error", "blank", "typical")
+
+    model: CPModel
+    method: str
+    options: dict[str, Any]
+    dispersion: float
+    _modes: list[Mode]
+    _recipe: dict[str, Any] | None  # how its table was read
+    _of_totals: bool  # whether a row is only a part of an entry, as one event is of a count
+
+    @property
+    def mode_names(self) -> tuple[str, ...]:
+        """The name of each mode."""
+        return tuple(mode.name for mode in self._modes)
+
+    @property
+    def labels(self) -> tuple[np.ndarray | None, ...]:
+        """For each mode, the label of each row of its factor, or `None` if it has only indices."""
+        return tuple(mode.labels for mode in self._modes)
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        return METHODS[self.method].likelihood(self.options)
+
+    @functools.cached_property
+    def _lookup(self) -> "Lookup":
+        from jaxmttkrp._models.lookup import Lookup  # it imports Arrow
+
+        return Lookup(self._modes, self.model.shape, self._recipe)
+
+
+def modes_of(model: object, x: object, base: int) -> list[Mode]:
+    """The modes of a model in any form: as the tensor `x` has them, or a labelled model does."""
+    if x is None and isinstance(model, Labelled):
+        return model._modes
+    return describe_modes(model, x, base)
+
+
+def likelihood_of(model: object) -> Likelihood:
+    """That of a labelled model or a result. A bare model is taken for least squares."""
+    if not isinstance(model, Labelled | Result):
+        return GAUSSIAN
+    known = {name: value for name, value in model.options.items() if not isinstance(value, NotKept)}
+    return METHODS[model.method].likelihood(known)
