@@ -25,6 +25,7 @@ def mttkrp(core: Core, factors: Factors, mode: int, function: EntryFunction | No
     one, other = core.passes[mode], factors[mode - 1]
     if isinstance(first := one.parts[0], Keys):
         return row_product(factors, first.indices)
+    one = one.in_floats(other.dtype)
     mapped = one.parts if function is None else reweighted(core, factors, mode, function).parts
     if isinstance(first, Dense):
         return _multiply_dense(mapped[0].values, other)
@@ -48,7 +49,7 @@ def sum_of_values(one: Pass) -> Array:
 
 def reweighted(core: Core, factors: Factors, mode: int, function: EntryFunction) -> Pass:
     """A pass with `function(value, model)` in place of each value, and 0 in its padding."""
-    one, factors = core.passes[mode], list(factors)
+    one, factors = core.passes[mode].in_floats(factors[mode].dtype), list(factors)
     if len(one.piece_bundles):
         factors[mode] = jnp.concatenate([factors[mode], factors[mode][one.piece_rows]])
 

@@ -1,7 +1,6 @@
 """What a back end provides."""
 
-import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -21,6 +20,7 @@ from jaxmttkrp._schedule.merging import pack_dense
 from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries, digest
 from jaxmttkrp._util.arrays import Array, Factors
+from jaxmttkrp._util.threads import map_ahead
 
 
 class Work(NamedTuple):
@@ -33,11 +33,11 @@ class Work(NamedTuple):
     rows_written: int
 
 
-class Backend(abc.ABC):
+class Backend:
     """A way to store one mode's tree, and kernels that run it.
 
-    Only `pack` is required. Its parts say where their nonzeros are, and from that the kernels
-    here compute everything in plain JAX; a back end overrides those that it can do faster.
+    Only `pack`, or else `passes`, is required. The parts say where their nonzeros are, and from
+    that the kernels here compute everything in plain JAX. A back end overrides what it does faster.
 
     A kernel sees one shard, with the values in its parts. It needs no derivative, no batching rule
     and no knowledge of meshes or merged modes, as `_ops` adds all of those.
@@ -80,15 +80,24 @@ class Backend(abc.ABC):
         """A shard's `digest`, and its `fiber_counts` or estimates as good."""
         return digest(entries), fiber_counts(entries)
 
-    def tree(self, entries: Entries, modes: tuple[int, ...]) -> Csf:
-        """A shard's tree, with its levels in this order."""
-        return build_csf(entries, modes)
+    def passes(
+        self,
+        shards: Sequence[Entries],
+        orders: Sequence[tuple[int, ...]],
+        fibers: np.ndarray,
+        format: Format,
+        costs: Costs,
+        placement: Placement,
+    ) -> Iterator[list[Pass]]:
+        """For each order of the modes, what `pack` gives. One is sorted while another is packed."""
+        forests = map_ahead(lambda modes: [build_csf(shard, modes) for shard in shards], orders)
+        return (self.pack(next(forests), format, costs, placement) for _ in orders)
 
-    @abc.abstractmethod
     def pack(
         self, trees: Sequence[Csf], format: Format, costs: Costs, placement: Placement
     ) -> list[Pass]:
         """A pass of NumPy arrays for each shard's tree, all of one pytree structure."""
+        raise NotImplementedError
 
     def pack_dense(self, matrix: Entries, mode: int) -> Dense:
         """A matrix as one dense part, where `costs` favour that."""

@@ -1,5 +1,6 @@
 """`build_schedule`: a caller's tensor and options, on one device or on a mesh."""
 
+import os
 from typing import Any
 
 import jax
@@ -9,10 +10,12 @@ from jax.sharding import Mesh
 from jaxmttkrp._backends import backend_named, backend_names
 from jaxmttkrp._building.builder import Builder
 from jaxmttkrp._building.choice import resolve_backend
+from jaxmttkrp._distributed.file_parts import load_part
 from jaxmttkrp._distributed.placement import MeshPlacement
 from jaxmttkrp._distributed.shards import local_shards
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._interop import as_tensor
+from jaxmttkrp._io.tensor_files import load
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries
@@ -33,7 +36,8 @@ def build_schedule(
     """Lay a tensor out for MTTKRP in every mode. Do it once, outside `jit`.
 
     Args:
-        x: a `SparseTensor`, another library's sparse tensor, or a dense array.
+        x: a `SparseTensor`, another library's sparse tensor, or a dense array. Or the
+            path of a file that `load` reads, whose tensor is dropped once it is scheduled.
         format: `"coo"`, `"csf"`, `"b-csf"` or `"hb-csf"`.
         backend: `"auto"`, `"llvm"`, `"xla"`, `"pallas"`, `"pallas-interpret"` or `"numpy"`.
         variable_values: whether to keep what `Schedule.with_values` needs.
@@ -50,6 +54,8 @@ def build_schedule(
     on_host = backend != "auto" and backend_named(backend).on_host
     if mesh is not None and on_host:
         raise ValueError(f"the {backend} back end runs on the host, so it cannot take a mesh")
+    if isinstance(x, str | os.PathLike):
+        x = load(x) if mesh is None or not mesh.is_multi_process else load_part(x)
     variable, merge = bool(variable_values), bool(merge_modes)
     # A tensor that a jitted function closes over is scheduled while that function is traced.
     with jax.ensure_compile_time_eval():

@@ -13,11 +13,12 @@ from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._schedule.costs import Costs
 from jaxmttkrp._schedule.layout import Core, Keys, Pass, Schedule, scaled_norm
 from jaxmttkrp._schedule.merging import merge_modes, plan_merge, separate
-from jaxmttkrp._schedule.packing import narrow
+from jaxmttkrp._schedule.packing import narrow, rounded_size, rounds_sizes
 from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries
+from jaxmttkrp._util.arrays import is_padding, lengthened
 from jaxmttkrp._util.checks import check_norm
-from jaxmttkrp._util.threads import map_ahead, map_chunks
+from jaxmttkrp._util.threads import map_chunks
 
 MAX_SHARD_NONZEROS = 2**31 - 1
 
@@ -89,9 +90,15 @@ class Builder:
         )
 
     def _norm(self, shards: Sequence[Entries]) -> np.ndarray:
+        def of_part(values: np.ndarray) -> np.ndarray:
+            if values.dtype == np.float64:
+                return scaled_norm(values)
+            return np.sqrt(np.einsum("i,i", values, values, dtype=np.float64))  # stays in range
+
         def of(values: np.ndarray) -> np.ndarray:
-            parts = map_chunks(lambda p: scaled_norm(values[p].astype(np.float64)), len(values))
-            return scaled_norm(np.array(parts, dtype=np.float64))
+            return scaled_norm(
+                np.array(map_chunks(lambda p: of_part(values[p]), len(values)), float)
+            )
 
         norm = scaled_norm(self.placement.gather([of(shard.values) for shard in shards]))
         check_norm(float(norm), self.dtype)
@@ -108,13 +115,19 @@ class Builder:
             return [shard.columns[group[0]] for shard in shards], shards[0].shape[group[0]], None
         numbers, keys = zip(*(merge_modes(shard, group) for shard in shards), strict=True)
         length = int(self.placement.largest([len(key[0]) for key in keys]))
+        if rounds_sizes(shards, self.costs, self.placement):
+            length = rounded_size(length, 16)  # finely, since a padded key is worked on
         shape = (*(shards[0].shape[mode] for mode in group), length)
         ones = [
             Entries([*key, np.arange(len(key[0]))], np.ones(len(key[0])), shape) for key in keys
         ]
         orders = [(m, *(k for k in range(len(shape)) if k != m)) for m in range(len(group))]
-        passes = self._passes([self._slots(shard, False) for shard in ones], orders)
-        tables = [Keys({m: narrow(c, shape[m]) for m, c in enumerate(key)}) for key in keys]
+        slots = [self._slots(shard, False) for shard in ones]
+        passes = self._passes(slots, orders, np.full(len(shape), length))
+        tables = [
+            Keys({m: lengthened(narrow(c, shape[m]), length) for m, c in enumerate(key)})
+            for key in keys
+        ]
         passes.append(self._whole(tables))
         return list(numbers), length, self._assembled(passes, shape)
 
@@ -122,14 +135,14 @@ class Builder:
         self, shards: Sequence[Entries], fibers: np.ndarray, variable: bool, dense: bool
     ) -> Core:
         shape = shards[0].shape
-        slots = [self._slots(shard, variable) for shard in shards]
+        slots = [self._slots(shard, variable, may_be_bytes=not dense) for shard in shards]
         if dense:
             pack = self._kernels.pack_dense
             passes = [self._whole([pack(shard, mode) for shard in slots]) for mode in (0, 1)]
         else:
             nnz = int(self.placement.largest([len(shard.values) for shard in shards]))
             orders = [self._kernels.mode_order(m, shape, fibers, nnz) for m in range(len(shape))]
-            passes = self._passes(slots, orders)
+            passes = self._passes(slots, orders, fibers)
         core = self._assembled(passes, shape)
         if not variable:
             return core
@@ -140,22 +153,36 @@ class Builder:
     def _assembled(self, passes: Sequence[Pass], shape: tuple[int, ...]) -> Core:
         return Core(tuple(passes), None, None, shape, self.backend, self.costs)
 
-    def _slots(self, shard: Entries, variable: bool) -> Entries:
+    def _slots(self, shard: Entries, variable: bool, may_be_bytes: bool = False) -> Entries:
         """The entries as parts hold them: with their positions in place of variable values."""
         columns = [narrow(*pair) for pair in zip(shard.columns, shard.shape, strict=True)]
+        values = shard.values
+        # Bytes have no filler that differs from a stored zero, so they suit no padded schedule.
+        is_large = len(values) >= self.costs.bytes_from
+        may_be_bytes &= is_large and self.placement.mesh is None
         if variable:
-            return Entries(columns, np.arange(len(shard.values), dtype=np.int32), shard.shape)
-        # Adding zero turns a stored -0.0, which would be taken for padding, into 0.0.
-        return Entries(columns, np.add(shard.values, 0, dtype=self.dtype), shard.shape)
+            values = np.arange(len(values), dtype=np.int32)
+        elif values.dtype == np.uint8:
+            values = values if may_be_bytes else values.astype(self.dtype)
+        elif values.dtype != self.dtype or _has_negative_zero(values):
+            # Adding zero turns a stored -0.0, which would be taken for padding, into 0.0.
+            values = np.add(values, 0, dtype=self.dtype)
+        return Entries(columns, values, shard.shape)
 
     def _whole(self, parts: Sequence[Any]) -> Pass:
         none = np.zeros(0, dtype=np.int32)
         return self.placement.place([Pass((part,), none, none) for part in parts])
 
-    def _passes(self, shards: Sequence[Entries], orders: Sequence[tuple[int, ...]]) -> list[Pass]:
-        """A pass for each order of the modes. One is sorted while the one before is packed."""
-        forests = map_ahead(
-            lambda modes: [self._kernels.tree(shard, modes) for shard in shards], orders
-        )
-        pack, settings = self._kernels.pack, (self.format, self.costs, self.placement)
-        return [self.placement.place(pack(next(forests), *settings)) for _ in orders]
+    def _passes(
+        self, shards: Sequence[Entries], orders: Sequence[tuple[int, ...]], fibers: np.ndarray
+    ) -> list[Pass]:
+        """A pass for each order of the modes, each sent to its device before the next is made."""
+        # Mode 0 needs no sorted copy of the tensor, so it comes last, when there is least room.
+        settings = fibers, self.format, self.costs, self.placement
+        return list(
+            map(self.placement.place, self._kernels.passes(shards, orders[::-1], *settings))
+        )[::-1]
+
+
+def _has_negative_zero(values: np.ndarray) -> bool:
+    return any(map_chunks(lambda part: bool(is_padding(values[part]).any()), len(values)))

@@ -1,6 +1,7 @@
 """What planning a schedule needs to know of a back end's costs."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 
@@ -13,6 +14,10 @@ class Costs:
 
     merges: bool = False  # whether modes may be merged
     chunk_bytes: int = 1 << 20  # the size that a kernel keeps its temporaries to
+    # Where padding costs the kernels nothing, sizes are rounded below this many nonzeros.
+    rounded_below: int = 0
+    # From this many nonzeros on, small whole values stay single bytes. Those cannot be padded.
+    bytes_from: float = math.inf
 
     def sparse_pass(
         self, nnz: float, fibers: float, rows: float, leaf: float, others: Sequence[float]

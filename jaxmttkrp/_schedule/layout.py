@@ -85,6 +85,11 @@ class Pass:
         """The output row that each piece belongs to."""
         return self.bundle_rows[self.piece_bundles]
 
+    def in_floats(self, dtype: np.dtype) -> "Pass":
+        """This pass with its values as floats, where a large tensor keeps them as bytes."""
+        parts = (dataclasses.replace(p, values=p.values.astype(dtype)) for p in self.parts)
+        return dataclasses.replace(self, parts=tuple(parts))
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)

@@ -8,8 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmttkrp._schedule.costs import Costs
 from jaxmttkrp._schedule.layout import Pass
 from jaxmttkrp._schedule.placement import Placement
+from jaxmttkrp._tensor.columns import index_type
+from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.sorting import cut_runs, pointers
 
@@ -17,19 +20,25 @@ from jaxmttkrp._util.sorting import cut_runs, pointers
 PIECE = 256
 
 
-def index_type(length: int) -> type[np.unsignedinteger]:
-    """The smallest unsigned type of 16 bits or more that indexes a mode of this length."""
-    return np.uint16 if length <= 2**16 else np.uint32
-
-
 def narrow(indices: np.ndarray, length: int) -> np.ndarray:
     """Indices into a mode of this length, in its `index_type`."""
     return indices.astype(index_type(length), copy=False)
 
 
+def rounds_sizes(shards: Sequence[Entries], costs: Costs, placement: Placement) -> bool:
+    """Whether a schedule's arrays are padded to a `rounded_size`."""
+    return placement.mesh is None and len(shards[0].values) < costs.rounded_below
+
+
+def rounded_size(count: int, steps: int = 1) -> int:
+    """The next of a few sizes, `steps` to each doubling, so that like tensors share programs."""
+    step = max((1 << max(count - 1, 1).bit_length()) // (2 * steps), 1)
+    return -(-count // step) * step
+
+
 def slot_fields(held: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """A part's `values` and `positions`, from what its slots hold: floats, or else positions."""
-    return (held, None) if held.dtype.kind == "f" else (None, held)
+    """A part's `values` and `positions`, from what its slots hold. Only positions are signed."""
+    return (None, held) if held.dtype.kind == "i" else (held, None)
 
 
 def repeated(items: Array, counts: Array, total: int) -> Array:

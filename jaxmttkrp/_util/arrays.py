@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 if TYPE_CHECKING:
     import jax
@@ -37,13 +38,36 @@ def lengthened(array: np.ndarray, length: int) -> np.ndarray:
     """`array` with filler after it, up to `length`."""
     if len(array) == length:
         return array
-    longer = _aligned_empty((length, *array.shape[1:]), array.dtype)
-    longer[: len(array)], longer[len(array) :] = array, filler(array.dtype)
-    return longer
+    shape = (length, *array.shape[1:])
+    longer = GrowingArray(math.prod(shape), array.dtype)
+    longer.extend(array.reshape(-1))
+    return longer.finish(math.prod(shape)).reshape(shape)
 
 
-def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array that JAX can put on a CPU without another copy."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+class GrowingArray:
+    """A vector that is filled from its start, and that JAX can put on a CPU without a copy.
+
+    Room that is never written takes no memory, so the capacity can be a loose bound.
+    """
+
+    def __init__(self, capacity: int, dtype: DTypeLike) -> None:
+        self._dtype, self._length = np.dtype(dtype), 0
+        self._memory = np.empty(capacity * self._dtype.itemsize + _ALIGNMENT, np.uint8)
+        self._offset = -self._memory.ctypes.data % _ALIGNMENT
+
+    def __len__(self) -> int:
+        return self._length
+
+    def extend(self, items: np.ndarray) -> None:
+        """Append a vector."""
+        start, self._length = self._length, self._length + len(items)
+        self._items()[start:] = items
+
+    def finish(self, length: int) -> np.ndarray:
+        """The items, with filler after them up to `length`. The unused room is given back."""
+        self.extend(np.full(length - self._length, filler(self._dtype), self._dtype))
+        self._memory.resize(self._offset + self._length * self._dtype.itemsize, refcheck=False)
+        return self._items()
+
+    def _items(self) -> np.ndarray:
+        return np.frombuffer(self._memory, self._dtype, self._length, self._offset)

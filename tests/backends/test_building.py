@@ -23,6 +23,12 @@ def without_spare(indices):
     return {mode: index[:-SPARE] for mode, index in indices.items()}
 
 
+def spread(items, ptr, indices):
+    """An item for each of the indices, by pointers that are padded with zeros."""
+    used = np.repeat(items, np.diff(np.maximum.accumulate(ptr)))
+    return np.pad(used, (0, len(next(iter(indices.values()))) - len(used)))
+
+
 def slots_of(part, mode):
     """An index array per mode, with an item for each slot of a part."""
     if isinstance(part, Segments):
@@ -46,11 +52,12 @@ def slots_of(part, mode):
         shared = {m: np.repeat(i, part.round_steps, 0) for m, i in part.shared.items()}
         return {mode: rows} | shared | part.own
     if isinstance(part, Loose):
-        return {mode: np.repeat(part.rows, np.diff(part.ptr))} | without_spare(part.indices)
+        indices = without_spare(part.indices)
+        return {mode: spread(part.rows, part.ptr, indices)} | indices
     if isinstance(part, Fibers):
-        heads = {mode: np.repeat(part.rows, np.diff(part.ptr)), **without_spare(part.shared)}
-        above = {m: np.repeat(i, np.diff(part.segment_ptr)) for m, i in heads.items()}
-        return above | without_spare(part.indices)
+        shared, leaves = without_spare(part.shared), without_spare(part.indices)
+        heads = {mode: spread(part.rows, part.ptr, shared), **shared}
+        return {m: spread(i, part.segment_ptr, leaves) for m, i in heads.items()} | leaves
     assert isinstance(part, Dense)
     panel, row, column = np.indices((part.positions if part.values is None else part.values).shape)
     return {mode: row, 1 - mode: panel * row.shape[2] + column}

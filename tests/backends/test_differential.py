@@ -66,7 +66,8 @@ def compare_with_oracle(draw, backend):
         run = jax.vmap(run, (None, None, 0))
 
     with jax.enable_x64(draw.dtype == "float64"), jax.default_device(jax.devices("cpu")[0]):
-        with paths.with_costs(backend, dense=draw.scenario.tensor is tensors.dense):
+        kind = draw.scenario.tensor
+        with paths.with_costs(backend, kind is tensors.dense, kind is tensors.counts):
             s = jm.build_schedule(x, backend=backend, variable_values=draw.variable, **options)
         results = jax.jit(run)(s, values, inputs)
         for number, (tensor, own) in enumerate(members):

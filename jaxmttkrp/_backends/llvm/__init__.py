@@ -4,12 +4,10 @@ From the bottom up: `language`, `rows` and `buffers` write LLVM IR; `ffi`, `thre
 make it something that XLA calls; `kernels` wraps the kernels for JAX. docs/cpu.md lists them.
 """
 
-import dataclasses
 import functools
 import importlib
-import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,11 +16,10 @@ import numpy as np
 
 from jaxmttkrp._backends import portable
 from jaxmttkrp._backends.llvm.costs import KernelCosts
-from jaxmttkrp._backends.llvm.layout import Memo, pack_tree, shared_leaf
+from jaxmttkrp._backends.llvm.layout import Memo, shared_leaf
 from jaxmttkrp._backends.protocol import Backend
 from jaxmttkrp._dense import algebra
 from jaxmttkrp._dense.hals import hals
-from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._plumbing import workarounds
 from jaxmttkrp._plumbing.formula import EntryFunction, Formula
@@ -37,7 +34,6 @@ from jaxmttkrp._util.arrays import Array, Factors
 from jaxmttkrp._util.libraries import require
 
 COSTS = KernelCosts()
-_MANY_NONZEROS = 1 << 17
 
 
 class Llvm(Backend):
@@ -59,38 +55,31 @@ class Llvm(Backend):
     def mode_order(
         self, mode: int, shape: Sequence[int], fibers: np.ndarray, nnz: int
     ) -> tuple[int, ...]:
-        # Where nearly all fibers are one nonzero, any order runs alike, and this one sorts fastest.
-        if np.delete(fibers, mode).min() > 0.8 * nnz >= _MANY_NONZEROS:
-            return (mode, *(m for m in range(len(shape)) if m != mode))
-        return super().mode_order(mode, shape, fibers, nnz)
+        best = super().mode_order(mode, shape, fibers, nnz)
+        natural = (mode, *(m for m in range(len(shape)) if m != mode))
+        # The natural order sorts fastest. It runs as fast if it has about as few fibers, or if
+        # nearly all fibers are one nonzero anyway.
+        fewest = fibers[best[-1]]
+        runs_alike = fibers[natural[-1]] < 1.1 * fewest or fewest > 0.8 * nnz
+        return natural if runs_alike and nnz >= COSTS.many_nonzeros else best
 
     def survey(self, entries: Entries) -> tuple[int, np.ndarray]:
-        if len(entries.values) >= _MANY_NONZEROS:
+        if len(entries.values) >= COSTS.many_nonzeros:
             return _module("survey").survey(entries)
         return super().survey(entries)
 
-    def tree(self, entries: Entries, modes: tuple[int, ...]) -> Csf:
-        # Counting takes a table of a mode's length, and a kernel that must repay its compiling.
-        if len(entries.values) >= max(_MANY_NONZEROS, *(entries.shape[m] for m in modes[:-1])):
-            return _module("sorting").tree(entries, modes)
-        return super().tree(entries, modes)
-
-    def pack(
-        self, trees: Sequence[Csf], format: Format, costs: Any, placement: Placement
-    ) -> list[Pass]:
-        shortest = costs.shortest_fiber if format.name == "hb-csf" else 1
-        if format.name == "coo" or len(trees[0].modes) == 2:
-            shortest = math.inf
-        limits = format.fiber_threshold, format.block_size
-        passes = [pack_tree(csf, shortest, *limits) for csf in trees]
-        sizes = [(p.parts[0].ptr[-1], p.parts[1].segment_ptr[-1]) for p in passes]
-        loose, factored, most = placement.largest([[*pair, sum(pair)] for pair in sizes])
-        # A part is padded to its longest on any shard, so unlike shards could take twice the room.
-        if loose + factored > 1.25 * most:
-            passes = [pack_tree(csf, math.inf, *limits) for csf in trees]
-        elif factored:
-            return passes
-        return [dataclasses.replace(one, parts=one.parts[:1]) for one in passes]
+    def passes(
+        self,
+        shards: Sequence[Entries],
+        orders: Sequence[tuple[int, ...]],
+        fibers: np.ndarray,
+        format: Format,
+        costs: Costs,
+        placement: Placement,
+    ) -> Iterator[list[Pass]]:
+        builder = _module("building").PassBuilder(shards, fibers, format, costs, placement)
+        leaves = [modes[-1] for modes in orders]
+        return (builder.passes(modes, leaves.count(modes[-1]) > 1) for modes in orders)
 
     def pack_dense(self, matrix: Entries, mode: int) -> Dense:
         # A panel is one running sum, and its rows are read in pairs of the widest vectors.

@@ -44,7 +44,7 @@ def call(
 
 
 def call_on_host(write: Callable[..., None], *args: Any) -> None:
-    """Run a kernel that has no parallel loop on contiguous NumPy vectors, which it may change."""
+    """Run a kernel that has no parallel loop on contiguous NumPy arrays, which it may change."""
     arrays, tree = jax.tree.flatten(args)
     operands = tuple(_operand(Sized(array, 1)) for array in arrays)
     run = compiler.host_function(compiler.Kernel(write, tree, (), operands, ()))

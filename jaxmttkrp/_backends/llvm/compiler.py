@@ -94,8 +94,9 @@ def _register(text: str, target: Target) -> str:
 @functools.cache
 def _host_function(kernel: Kernel, target: Target) -> Callable[[bytes], int]:
     def locate(index: int) -> tuple[Value, list[Any]]:
-        table = threads.frame()
-        return ffi.element(table, 2 * index, POINTER), [ffi.element(table, 2 * index + 1, INT)]
+        table, widths = threads.frame(), kernel.arguments[index].shape[1:]
+        shape = [ffi.element(table, 2 * index + 1, INT), *widths]
+        return ffi.element(table, 2 * index, POINTER), shape
 
     module, operands = Module(target), enumerate(kernel.arguments)
     body = _body(

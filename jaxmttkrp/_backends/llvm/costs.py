@@ -12,6 +12,9 @@ class KernelCosts(Costs):
     """About the nanoseconds of one core at rank 32. Only the ratios matter."""
 
     merges: bool = True
+    rounded_below: int = 1 << 21  # beyond, a run takes much longer than its compiling
+    bytes_from: float = 1 << 24
+    many_nonzeros: int = 1 << 19  # those that repay compiling a survey and a sort
     gather: float = 1.3  # to read and multiply in a factor row that is in cache
     far_gather: float = 8.0  # the same from main memory
     run: float = 7.0  # to end a loop over a fiber or a slice, whose length is hard to predict

@@ -168,7 +168,7 @@ def _fuses(formula: Formula, one: Pass, factor: Array) -> bool:
 
 def _reweighted(core: Core, factors: Factors, formula: Formula, mode: int) -> Pass:
     """As `portable.reweighted`: a kernel samples the model, and XLA applies the formula."""
-    one = core.passes[mode]
+    one = core.passes[mode].in_floats(factors[mode - 1].dtype)
     if isinstance(one.parts[0], Dense):
         return portable.reweighted(core, factors, mode, formula)
     zeros = tuple(jnp.zeros_like(part.values) for part in one.parts)

@@ -146,11 +146,12 @@ class Value:
         raise TypeError("a kernel's value is not known while it is written; use `when` or `select`")
 
     def to(self, dtype: Any) -> "Value":
-        """A float, an integer or a flag as floats of another type."""
+        """A float, an integer, an unsigned byte or a flag as floats of another type."""
         if self.is_float:
             convert = builder().fpext if np.dtype(dtype) == np.float64 else builder().fptrunc
         else:
-            convert = builder().uitofp if self.type == self._with(FLAG) else builder().sitofp
+            unsigned = self.type in (self._with(FLAG), self._with(BYTE))
+            convert = builder().uitofp if unsigned else builder().sitofp
         return Value(convert(self.raw, self._with(type_of(dtype))))
 
 

@@ -1,88 +1,151 @@
-"""A CSF tree by a generated counting sort, which is faster than NumPy's on a mode's indices."""
+"""Sorting a large tensor by generated counting sorts, a range of slices at a time.
 
-import functools
-import operator
-from collections.abc import Sequence
+One pass over the whole tensor groups its nonzeros by the leading bits of the first mode. Each range
+of those groups is then small enough to be sorted, and packed, inside the cache.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.calls import call_on_host
-from jaxmttkrp._backends.llvm.language import Variable, loop, select
-from jaxmttkrp._formats.csf import Csf
+from jaxmttkrp._backends.llvm.language import Value, loop
+from jaxmttkrp._backends.llvm.records import as_records, place, record_type, words
 from jaxmttkrp._tensor.entries import Entries
-from jaxmttkrp._util.sorting import is_sorted
-from jaxmttkrp._util.threads import map_ahead, usable_cores
+from jaxmttkrp._util.sorting import pointers, run_flags
+from jaxmttkrp._util.threads import map_ahead, reuse_freed_memory, usable_cores
+
+# The cache holds a line for each value of a digit. Lines from main memory are dearer.
+_FIRST_DIGIT_BITS, _DIGIT_BITS = 8, 11
+# About the nonzeros in a range.
+_RANGE = 1 << 19
+
+Result = TypeVar("Result")
 
 
-def tree(entries: Entries, modes: tuple[int, ...]) -> Csf:
-    """The same as `build_csf`."""
-    columns, values, shape = sorted_by(entries, modes[:-1])
-    most_slices = min(shape[modes[0]], len(values))
-    fiber_ptr, slice_ptr, counts = (
-        np.empty(n, "i4") for n in (len(values) + 1, most_slices + 1, 2)
-    )
-    call_on_host(_find_runs, fiber_ptr, slice_ptr, counts, [columns[mode] for mode in modes[:-1]])
-    fibers, slices = counts
-    fiber_ptr[fibers], slice_ptr[slices] = len(values), fibers
-    return Csf(
-        modes, shape, list(columns), values, fiber_ptr[: fibers + 1], slice_ptr[: slices + 1]
-    )
+class _Digit(NamedTuple):
+    """What a pass sorts by: `(index - least) >> shift`, of which it takes the lowest `bits`."""
+
+    mode: int
+    least: int
+    shift: int
+    bits: int
+
+    def in_word(self, word: int, lowest_bit: int) -> np.ndarray:
+        """What the kernels take, for indices that are at this place in a record."""
+        return np.array([word, self.least << lowest_bit, self.shift + lowest_bit], np.uint64)
 
 
-def sorted_by(entries: Entries, modes: Sequence[int]) -> Entries:
-    """The entries in the stable order of these modes, the most significant first.
+def map_ranges(
+    function: Callable[[np.ndarray, np.ndarray], Result],
+    entries: Entries,
+    modes: Sequence[int],
+    is_natural: bool,
+) -> Iterator[Result]:
+    """`function` of the records of consecutive ranges of whole slices of `modes[0]`, on all cores.
 
-    It takes a pass for each mode, but none for the last ones if they are in order already.
+    A range is in the stable order of `modes`, the most significant first. That takes fewer passes
+    if the entries are known to be in natural order. `function` also gets a spare array like the
+    records, and may write over both.
     """
-    arrays = [np.ascontiguousarray(array) for array in (*entries.columns, entries.values)]
-    unsorted = next(i for i in range(len(modes) + 1) if _is_in_order(arrays, modes[:i], modes[i:]))
-    for mode in reversed(modes[:unsorted]):
-        arrays = _in_order_of(arrays[mode], entries.shape[mode], arrays)
-    return Entries(arrays[:-1], arrays[-1], entries.shape)
+    reuse_freed_memory()
+    root, shape, threads = modes[0], entries.shape, usable_cores()
+    bits = (shape[root] - 1).bit_length()
+    first = _Digit(root, 0, max(bits - _FIRST_DIGIT_BITS, 0), min(bits, _FIRST_DIGIT_BITS))
+    keys = np.ascontiguousarray(entries.columns[root])[:, None]
+    counts = np.array(map_shares(lambda _, part: _counts(keys[part], first), len(keys), threads))
+    ptr = pointers(counts.sum(axis=0))
+    grouped = None if is_natural and root == 0 else _grouped(entries, first, counts)
+    unsorted = _unsorted(modes, len(shape)) if is_natural else modes
+    if len(unsorted) == 1 and first.shift == 0:
+        unsorted = ()
+
+    def of_range(groups: tuple[int, int]) -> Result:
+        part = slice(ptr[groups[0]], ptr[groups[1]])
+        records = as_records(entries, part) if grouped is None else grouped[part]
+        spare = np.empty_like(records)
+        for mode in reversed(unsorted):
+            least, end = (g << first.shift for g in groups) if mode == root else (0, shape[mode])
+            for digit in _digits(mode, least, end):
+                cursors = pointers(_counts(words(records), digit, place(records.dtype, mode)))[:-1]
+                _scatter(spare, cursors, records, digit)
+                records, spare = spare, records
+        return function(records, spare)
+
+    cuts = [*np.flatnonzero(run_flags([ptr[:-1] // _RANGE])).tolist(), len(ptr) - 1]
+    return map_ahead(of_range, itertools.pairwise(cuts), threads)
 
 
-def _is_in_order(columns: Sequence[np.ndarray], first: Sequence[int], last: Sequence[int]) -> bool:
-    """Whether entries that agree in the modes `first` are seen to be sorted by `last`."""
-    if not last:
-        return True
-    natural = sorted({*last, *(mode for mode in first if mode < max(last))})
-    return list(last) == sorted(last) and is_sorted([columns[mode] for mode in natural])
+def map_shares(function: Callable[[int, slice], Result], count: int, threads: int) -> list[Result]:
+    """`function` of each thread's number, and of its equal share of `count` items."""
+
+    def run(thread: int) -> Result:
+        return function(thread, slice(count * thread // threads, count * (thread + 1) // threads))
+
+    return list(map_ahead(run, range(threads), threads)) if threads > 1 else [run(0)]
 
 
-def _in_order_of(keys: np.ndarray, length: int, arrays: list[np.ndarray]) -> list[np.ndarray]:
-    """An array moves at a time, since the cache must hold the next place of each key in it."""
-    outs, places = list(map(np.empty_like, arrays)), np.empty(len(keys), "i4")
-    call_on_host(_find_places, places, np.zeros(length + 1, "i4"), keys)
-    moves = zip(outs, arrays, strict=True)
-    list(map_ahead(lambda move: call_on_host(_scatter, *move, places), moves, usable_cores()))
-    return outs
+def _unsorted(modes: Sequence[int], order: int) -> Sequence[int]:
+    """The first modes of a sort, after which the natural order already gives the others."""
+    for count in range(len(modes)):
+        rest = [mode for mode in range(order) if mode not in modes[:count]]
+        if rest[: len(modes) - count] == list(modes[count:]):
+            return modes[:count]
+    return modes
 
 
-def _find_places(places: Buffer, starts: Buffer, keys: Buffer) -> None:
-    for entry in loop(keys.shape[0]):
-        starts[keys[entry] + 1] += 1
-    for key in loop(1, starts.shape[0]):
-        starts[key] += starts[key - 1]
-    for entry in loop(keys.shape[0]):
-        places[entry] = place = starts[key := keys[entry]]
-        starts[key] = place + 1
+def _digits(mode: int, least: int, end: int) -> list[_Digit]:
+    """As few even digits as cover a range of indices, the least significant first."""
+    total = (end - least - 1).bit_length()
+    count = -(-total // _DIGIT_BITS)
+    shifts = [total * number // max(count, 1) for number in range(count + 1)]
+    return [_Digit(mode, least, low, high - low) for low, high in itertools.pairwise(shifts)]
 
 
-def _scatter(out: Buffer, array: Buffer, places: Buffer) -> None:
-    for entry in loop(places.shape[0]):
-        out[places[entry]] = array[entry]
+def _grouped(entries: Entries, digit: _Digit, counts: np.ndarray) -> np.ndarray:
+    """The records in the stable order of a digit, given its `counts` in each thread's share."""
+    out = np.empty(len(entries.values), record_type(entries))
+    cursors = pointers(counts.T.ravel())[:-1].reshape(counts.T.shape).T.copy()
+
+    def scatter(thread: int, share: slice) -> None:
+        for start in range(share.start, share.stop, _RANGE):
+            records = as_records(entries, slice(start, min(start + _RANGE, share.stop)))
+            _scatter(out, cursors[thread], records, digit)
+
+    map_shares(scatter, len(out), len(counts))
+    return out
 
 
-def _find_runs(
-    fiber_ptr: Buffer, slice_ptr: Buffer, counts: Buffer, keys: Sequence[Buffer]
-) -> None:
-    """Each entry is written as the next start, and stays if it is one. That needs no branch."""
-    fibers, slices = Variable(1), Variable(1)
-    fiber_ptr[0] = slice_ptr[0] = 0
-    for entry in loop(1, keys[0].shape[0]):
-        same = [key[entry].equals(key[entry - 1]) for key in keys]
-        fiber_ptr[fibers], slice_ptr[slices] = entry, fibers
-        fibers += select(functools.reduce(operator.and_, same), 0, 1)
-        slices += select(same[0], 0, 1)
-    counts[0], counts[1] = fibers, slices
+def _counts(keys: np.ndarray, digit: _Digit, where: tuple[int, int] = (0, 0)) -> np.ndarray:
+    """How many rows have each value of a digit."""
+    counts = np.zeros(1 << digit.bits, np.int64)
+    call_on_host(_count_kernel, counts, keys, digit.in_word(*where))
+    return counts
+
+
+def _scatter(out: np.ndarray, cursors: np.ndarray, records: np.ndarray, digit: _Digit) -> None:
+    """Put each record at the cursor of its digit, and advance that."""
+    where = digit.in_word(*place(records.dtype, digit.mode))
+    call_on_host(_scatter_kernel, words(out), cursors, words(records), where)
+
+
+def _each_digit(rows: Buffer, digit: Buffer, table: Buffer) -> Iterator[tuple[Value, Value]]:
+    word, least, shift, mask = digit[0], digit[1], digit[2], table.shape[0] - 1
+    for entry in loop(rows.shape[0]):
+        yield entry, rows[entry, word if rows.shape[1] > 1 else 0] - least >> shift & mask
+
+
+def _count_kernel(counts: Buffer, rows: Buffer, digit: Buffer) -> None:
+    for _, value in _each_digit(rows, digit, counts):
+        counts[value] += 1
+
+
+def _scatter_kernel(out: Buffer, cursors: Buffer, rows: Buffer, digit: Buffer) -> None:
+    for entry, value in _each_digit(rows, digit, cursors):
+        record = [rows[entry, word] for word in range(rows.shape[1])]
+        cursors[value] = (cursor := cursors[value]) + 1
+        for number, word in enumerate(record):
+            out[cursor, number] = word

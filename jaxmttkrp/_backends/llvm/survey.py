@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.calls import call_on_host
-from jaxmttkrp._backends.llvm.language import Value, Variable, constant, loop, minimum
+from jaxmttkrp._backends.llvm.language import Value, Variable, constant, loop, when
+from jaxmttkrp._backends.llvm.sorting import map_shares
 from jaxmttkrp._tensor.entries import FINISHER, MIXER, Entries
-from jaxmttkrp._util.threads import map_chunks
+from jaxmttkrp._util.threads import usable_cores
 
 # An estimate is good to one over the root of the number of buckets, which is under 1%.
 _BUCKET_BITS = 14
@@ -18,7 +19,7 @@ _EMPTY = _LOW_HALF = 2**32 - 1
 def survey(entries: Entries) -> tuple[int, np.ndarray]:
     """See `Backend.survey`."""
 
-    def of(part: slice) -> tuple[int, np.ndarray]:
+    def of(_: int, part: slice) -> tuple[int, np.ndarray]:
         *columns, values = (
             np.ascontiguousarray(a[part]) for a in (*entries.columns, entries.values)
         )
@@ -26,7 +27,7 @@ def survey(entries: Entries) -> tuple[int, np.ndarray]:
         call_on_host(_visit, total := np.zeros(1, np.uint64), list(least), columns, values)
         return int(total[0]), least
 
-    totals, tables = zip(*map_chunks(of, len(entries.values)), strict=True)
+    totals, tables = zip(*map_shares(of, len(entries.values), usable_cores()), strict=True)
     least = np.min(tables, axis=0) / _EMPTY
     # A bucket's least hash is an exponential wait, cut off at 1. This is its likeliest rate.
     rates = np.sum(least < 1, axis=1) / np.sum(least, axis=1)
@@ -45,7 +46,8 @@ def _visit(
         for leaf, table in enumerate(least):
             word = _hash([*indices[:leaf], *indices[leaf + 1 :]])
             bucket = _top(word, _BUCKET_BITS)
-            table[bucket] = minimum(table[bucket], _top(word, _BUCKET_BITS + 32) & _LOW_HALF)
+            with when((hashed := _top(word, _BUCKET_BITS + 32) & _LOW_HALF) < table[bucket]):
+                table[bucket] = hashed
     total[0] = digest
 
 

@@ -81,6 +81,7 @@ SCENARIOS = {
     "fibers": Scenario(op.Mttkrp(), tensors.fibers, {"fibers"}),
     "hybrid-gradient": Scenario(op.Gradient(), tensors.hybrid, {"loose"}),
     "memo": Scenario(op.Sweep(), tensors.hybrid, {"memo", "pieces"}, allows=_unchanged_values),
+    "bytes": Scenario(op.Sweep(), tensors.counts, {"bytes", "memo"}, allows=_unchanged_values),
     "bands": Scenario(op.Mttkrp(), tensors.bands, {"bands", "pieces"}, allows=_in_bands),
     "merged": Scenario(op.Sweep(), tensors.merged, {"merged", "expansion", "loose"}),
     "dense": Scenario(op.Sweep(), tensors.dense, {"merged", "dense"}, **_PRODUCT),
@@ -89,6 +90,9 @@ SCENARIOS = {
         op.Mttkrp(), tensors.huge_factor, {"far prefetch"}, allows=lambda draw: not draw.batch
     ),
     "formula": Scenario(_COMPILED, tensors.hybrid, _FUSED | {"fibers"}, _SUMS, allows=_in_one_tile),
+    "formula-bytes": Scenario(
+        _COMPILED, tensors.counts, {"bytes"}, _SUMS, allows=_unchanged_values
+    ),
     "formula-merged": Scenario(
         _COMPILED, tensors.merged, _FUSED | {"merged"}, _SUMS, allows=_in_one_tile
     ),

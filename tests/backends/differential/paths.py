@@ -59,7 +59,7 @@ def _words(kernel):
         kernel.write.__name__,
         *(name for name, argument in named if argument is not None),
         *re.findall(r"[A-Z]\w+", str(kernel.tree)),
-        *(f"level {level}" for _, level in dict(kernel.options).get("far", ())),
+        *(f"level {level}" for _, level in dict(kernel.options).get("prefetched", ())),
     }
 
 
@@ -67,6 +67,7 @@ def of_schedule(s):
     """The paths that a schedule's arrays select while a kernel runs."""
     found = {
         "merged": len(s._groups) < len(s.shape),
+        "bytes": any(leaf.dtype == np.uint8 for leaf in jax.tree.leaves(s)),
         "pieces": any(np.any(np.asarray(one.piece_bundles) >= 0) for one in s._core.passes),
     }
     return {path for path, holds in found.items() if holds}
@@ -87,8 +88,10 @@ def in_pallas():
         yield launched
 
 
-def with_costs(backend, dense):
+def with_costs(backend, dense, large):
     """Costs under which a small tensor is merged, and stored dense if asked, as a large one is."""
     cell = 1e-3 if dense and backend == "llvm" else math.inf
     costs = dataclasses.replace(COSTS, kernel=0, store=0, handover=0, cell=cell)
+    if large:
+        costs = dataclasses.replace(costs, many_nonzeros=1, bytes_from=0, rounded_below=0)
     return mock.patch.object(backend_named(backend), "costs", return_value=costs)

@@ -28,6 +28,12 @@ def hybrid(draw, rng):
     return _with_long_fibers(draw, rng), _options(rng, "hb-csf")
 
 
+def counts(draw, rng):
+    """The same with small whole values. `paths.with_costs` has it built as a large tensor is."""
+    x, options = hybrid(draw, rng)
+    return jm.SparseTensor(x.coords, rng.integers(0, 256, x.nnz), x.shape), options
+
+
 def bands(draw, rng):
     """A matrix whose second factor is two or three times as large as the cache."""
     columns = int(rng.uniform(1.7, 2.9) * draw.processor.cache_bytes / draw.row_bytes)

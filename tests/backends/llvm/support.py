@@ -36,8 +36,8 @@ def laid_out(layout, variable=False):
     if not merged:
         loose, fibers = parts_of(s, 0)
         assert isinstance(fibers, Fibers)
-        assert min(len(loose.tasks), len(loose.heavy)) > 1
-        assert (loose.ptr[-1] == 0) == (layout == "fibers")
+        assert min(len(loose.tasks), np.count_nonzero(loose.heavy[:, 1])) > 1
+        assert (loose.ptr.max() == 0) == (layout == "fibers")
     return x, s
 
 

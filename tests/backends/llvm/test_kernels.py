@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +12,11 @@ from jax.sharding import Mesh
 
 import jaxmttkrp as jm
 from jaxmttkrp._backends import llvm
-from jaxmttkrp._backends.llvm import bands, compiler, formulas, kernels, rows, sorting, survey
+from jaxmttkrp._backends.llvm import bands, compiler, formulas, kernels, rows, survey
+from jaxmttkrp._backends.llvm.calls import call_on_host
 from jaxmttkrp._backends.llvm.layout import shared_leaf
 from jaxmttkrp._dense.algebra import Overshoot, damping
 from jaxmttkrp._dense.hals import hals
-from jaxmttkrp._formats.csf import build_csf
 from jaxmttkrp._ops import ops
 from jaxmttkrp._plumbing.formula import Formula
 from jaxmttkrp._tensor.entries import Entries, digest
@@ -156,7 +155,7 @@ def test_the_check_sees_a_stray_index():
     with pytest.raises(jax.errors.JaxRuntimeError, match="out of bounds"):
         jm.mttkrp(strayed, random_factors(x.shape, 3), 0)
     with pytest.raises(IndexError, match="out of bounds"):
-        sorting.sorted_by(Entries([np.array([2, 0], np.uint16)], np.ones(2), (2,)), [0])
+        call_on_host(lambda out, index: out.__setitem__(index[0], 1), np.zeros(2), np.array([2]))
 
 
 FUNCTIONS = {
@@ -318,27 +317,6 @@ def test_a_map_of_columns_and_its_sums(name, rank):
     out, sums = run(np.float32(0.5), matrix, row)
     assert_close(out, expected := FUNCTIONS[name](np, 0.5)(matrix.astype(float), row))
     assert_close(sums, expected.sum(axis=0))
-
-
-@pytest.mark.parametrize("presorted", [True, False])
-@pytest.mark.parametrize("modes", [(0, 1), (1, 0), (2,), (2, 1, 0), (1, 0, 2), (1, 2), (0, 2)])
-def test_the_counting_sort_is_stable(modes, presorted):
-    x = random_tensor((70_000, 9, 300), 5000, skew=9)
-    x = x if presorted else SimpleNamespace(coords=x.coords[::-1], values=x.values, shape=x.shape)
-    columns = [x.coords[:, 0].astype(np.uint32), *x.coords.T[1:].astype(np.uint16)]
-    found = sorting.sorted_by(Entries(columns, x.values, x.shape), modes)
-    order = np.lexsort(x.coords.T[list(modes[::-1])])
-    np.testing.assert_array_equal(np.transpose(found.columns), x.coords[order])
-    np.testing.assert_array_equal(found.values, x.values[order])
-
-
-@pytest.mark.parametrize("shape", [(9, 300), (70_000, 9, 300), (4, 5, 6, 7), (1, 1, 50)])
-def test_the_generated_tree_is_numpys(shape):
-    entries = Entries.of(random_tensor(shape, 500, skew=3))
-    for first in range(len(shape)):
-        modes = tuple(np.roll(range(len(shape)), -first).tolist())
-        found, expected = sorting.tree(entries, modes), build_csf(entries, modes)
-        np.testing.assert_equal(dataclasses.asdict(found), dataclasses.asdict(expected))
 
 
 @pytest.mark.parametrize(
