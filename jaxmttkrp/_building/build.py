@@ -10,7 +10,6 @@ from jax.sharding import Mesh
 from jaxmttkrp._backends import backend_named, backend_names
 from jaxmttkrp._building.builder import Builder
 from jaxmttkrp._building.choice import resolve_backend
-from jaxmttkrp._distributed.file_parts import load_part
 from jaxmttkrp._distributed.placement import MeshPlacement
 from jaxmttkrp._distributed.shards import local_shards
 from jaxmttkrp._formats.hybrid import Format
@@ -36,8 +35,8 @@ def build_schedule(
     """Lay a tensor out for MTTKRP in every mode. Do it once, outside `jit`.
 
     Args:
-        x: a `SparseTensor`, another library's sparse tensor, or a dense array. Or the
-            path of a file that `load` reads, whose tensor is dropped once it is scheduled.
+        x: a `SparseTensor`, another library's sparse tensor, or a dense array. In one process it
+            may be the path of a file that `load` reads, whose tensor is then not kept.
         format: `"coo"`, `"csf"`, `"b-csf"` or `"hb-csf"`.
         backend: `"auto"`, `"llvm"`, `"xla"`, `"pallas"`, `"pallas-interpret"` or `"numpy"`.
         variable_values: whether to keep what `Schedule.with_values` needs.
@@ -54,8 +53,8 @@ def build_schedule(
     on_host = backend != "auto" and backend_named(backend).on_host
     if mesh is not None and on_host:
         raise ValueError(f"the {backend} back end runs on the host, so it cannot take a mesh")
-    if isinstance(x, str | os.PathLike):
-        x = load(x) if mesh is None or not mesh.is_multi_process else load_part(x)
+    if isinstance(x, str | os.PathLike) and not (mesh and mesh.is_multi_process):
+        x = load(x)
     variable, merge = bool(variable_values), bool(merge_modes)
     # A tensor that a jitted function closes over is scheduled while that function is traced.
     with jax.ensure_compile_time_eval():

@@ -191,3 +191,11 @@ def test_a_mode_of_two_billion_is_scheduled_without_allocating_its_length(backen
         tracemalloc.stop()
     assert max(peak, s.nbytes) < 10**7
     assert_holds_each_nonzero_once(x, s)
+
+
+def test_a_file_is_scheduled_from_its_path(tmp_path):
+    x = random_tensor((9, 8, 7), 100)
+    jm.save(tmp_path / "x.npz", x)
+    assert_holds_each_nonzero_once(x, jm.build_schedule(tmp_path / "x.npz", backend="numpy"))
+    with pytest.raises(FileNotFoundError, match=r"absent\.tns"):
+        jm.build_schedule(str(tmp_path / "absent.tns"))
