@@ -184,4 +184,5 @@ class ColumnMap:
 
     def oracle(self, x, inputs):
         out = FORMULAS["compiled"](np, inputs[0])(*inputs[1:])
-        return [(out, abs(out) + 1), (out.sum(axis=0), abs(out).sum(axis=0))]
+        # Many terms of a column are equal, so their roundings do not cancel.
+        return [(out, abs(out) + 1), (out.sum(axis=0), 3 * abs(out).sum(axis=0))]

@@ -13,9 +13,8 @@ from tests.backends.layouts import with_lone_corners
 
 def loose(draw, rng):
     """Nonzeros that carry all their indices, in several tasks."""
-    shape = [40, *rng.integers(30, 90, draw.order - 1)]
-    nnz = 9000 if draw.order > 2 else 3000
-    return _tensor(rng, _skewed(rng, shape, nnz)), _options(rng, "coo")
+    shape = [40, *rng.integers(30, 90, draw.order - 1)] if draw.order > 2 else [40, 2000]
+    return _tensor(rng, _skewed(rng, shape, 9000)), _options(rng, "coo")
 
 
 def fibers(draw, rng):
@@ -49,7 +48,7 @@ def bands(draw, rng):
 def merged(draw, rng):
     """A matrix between a few index tuples of the first modes and a few of the others."""
     order = max(draw.order, 3)
-    counts = rng.permutation([45, rng.choice([50, 300])])  # 300 takes two panels, or two tasks
+    counts = rng.permutation([25, 300])  # 300 rows take two tasks, and 300 columns two panels
     left, right = (
         np.column_stack(np.unravel_index(rng.choice(side**modes, n, replace=False), [side] * modes))
         for n, modes in zip(counts, (2, order - 2), strict=True)
