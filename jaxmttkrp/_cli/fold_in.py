@@ -22,6 +22,8 @@ def run(args: argparse.Namespace) -> None:
     mode = None if args.mode is None else questions.mode_number(old, args.mode)
     new = old.fold_in(args.table, mode, **questions.reading(args))
     new.save(args.output)
+    if new.model.shape == old.model.shape:
+        print(f"Wrote {args.output}: periods that were empty now have rows")
     for name, before, after in zip(old.mode_names, old.model.shape, new.model.shape, strict=True):
         if after > before:
             print(f"Wrote {args.output}: {name} grew from {before} to {after}")

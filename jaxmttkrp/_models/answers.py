@@ -1,5 +1,6 @@
 """What a labelled model says of rows, which labels it puts first, and its factors as frames."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -9,11 +10,16 @@ import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.labels import MISSING_LABEL, TEXT, Coded
 from jaxmttkrp._io.table.writing import label_field, unused_name
+from jaxmttkrp._methods.likelihoods import GAUSSIAN
 from jaxmttkrp._models.base import Labelled
 from jaxmttkrp._models.lookup import UNSEEN, Found, UnseenCount
 from jaxmttkrp._tensor.sampling import sample_on_host
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_choice, checked_int
+from jaxmttkrp._util.errors import warn
+
+# `top` averages up to this many predictions, and beyond that a sample of the omitted modes' cells.
+_MOST_AVERAGED, _FEWEST_SAMPLES, _CHUNK = 1 << 24, 1024, 1 << 20
 
 
 class Scored(NamedTuple):
@@ -120,17 +126,39 @@ def top_labels(
     if mode in given:
         raise ValueError(f"{m.mode_names[mode]!r} is the mode to rank, so it cannot be given")
     indices = {other: m._lookup.index(other, label) for other, label in given.items()}
-    weights = m.model.weights.copy()
-    for other, factor in enumerate(m.model.factors):
-        if other != mode:
-            weights *= factor[indices[other]] if other in indices else factor.mean(axis=0)
-    predictions = m._likelihood.prediction(m.model.factors[mode] @ weights)
+    linear, predictions = _mean_predictions(m, mode, indices)
     allowed = pc.not_equal(m._lookup.labels[mode], MISSING_LABEL).to_numpy(False)
     if without is not None:
         allowed[_seen(m, mode, indices, without, reading)] = False
     candidates = np.flatnonzero(allowed)
-    best = candidates[np.argsort(-predictions[candidates], kind="stable")[:count]]
+    # Probabilities that round to 1 keep the order of the model's own values.
+    best = candidates[np.lexsort((-linear[candidates], -predictions[candidates]))[:count]]
     return _with_column(_label_frame(m, mode), "prediction", pa.array(predictions)).take(best)
+
+
+def _mean_predictions(
+    m: Labelled, mode: int, given: dict[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each label of `mode`, its mean model value and mean prediction over the other modes."""
+    factors, weights = m.model.factors, m.model.weights
+    for other, index in given.items():
+        weights = weights * factors[other][index]
+    omitted = [f for other, f in enumerate(factors) if other != mode and other not in given]
+    linear = factors[mode] @ math.prod((f.mean(axis=0) for f in omitted), start=weights)
+    if m._likelihood.prediction is GAUSSIAN.prediction or not omitted:
+        return linear, m._likelihood.prediction(linear)
+    # The mean of probabilities is not the probability of the mean, so each must be worked out.
+    lengths, most = list(map(len, omitted)), max(_MOST_AVERAGED // len(linear), _FEWEST_SAMPLES)
+    if math.prod(lengths) <= most:
+        cells = np.indices(lengths).reshape(len(lengths), -1).T
+    else:
+        cells = np.random.default_rng(0).integers(lengths, size=(most, len(lengths)))
+    sums, size = np.zeros(len(linear)), max(_CHUNK // max(len(linear), len(weights)), 1)
+    for start in range(0, len(cells), size):
+        rows = (f[i] for f, i in zip(omitted, cells[start : start + size].T, strict=True))
+        values = factors[mode] @ math.prod(rows, start=weights).T
+        sums += m._likelihood.prediction(values).sum(axis=1, dtype=np.float64)
+    return linear, (sums / len(cells)).astype(linear.dtype)
 
 
 def _seen(
@@ -138,11 +166,14 @@ def _seen(
 ) -> np.ndarray:
     """The indices of `mode` in rows with the given labels. A film seen in any month is seen."""
     matched = [other for other in given if not m._lookup.specs[other].unit] or list(given)
-    seen = [np.empty(0, np.int32)]
+    seen, unseen = [np.empty(0, np.int32)], UnseenCount([m.mode_names[i] for i in (mode, *matched)])
     for found in m._lookup.rows(table, [mode, *matched], reading):
+        unseen.add(found)
         own, *others = found.indices
         same = [column == given[other] for other, column in zip(matched, others, strict=True)]
         seen.append(np.unique(own[np.logical_and.reduce([own != UNSEEN, *same])]))
+    if unseen.rows == unseen.total > 0:
+        warn(f"the table of what to leave out (without) matches nothing in the model: {unseen}")
     return np.concatenate(seen)
 
 

@@ -11,7 +11,6 @@ from jaxmttkrp._io.table.assembly import period_span
 from jaxmttkrp._io.table.labels import MISSING_LABEL
 from jaxmttkrp._io.table.options import SPANS
 from jaxmttkrp._io.table.periods import numbers_of_labels, period_labels
-from jaxmttkrp._methods import METHODS
 from jaxmttkrp._models.base import Labelled
 from jaxmttkrp._models.labels import Mode
 from jaxmttkrp._models.lookup import UNSEEN, Found, UnseenCount
@@ -21,26 +20,31 @@ from jaxmttkrp._util.errors import warn
 
 
 def extended_factor(
-    m: Labelled, table: Any, mode: int | None, reading: Mapping[str, Any]
+    m: Labelled, table: object, mode: int | None, reading: Mapping[str, Any]
 ) -> tuple[int, Mode, np.ndarray]:
     """The number of the mode that has new labels, that mode with them, and its factor."""
     modes = range(len(m.mode_names))
-    table = m._lookup.tensor(table, reading)
+    tensor = m._lookup.tensor(table, reading)
     if not m._likelihood.absent_are_zeros:
-        warn_of_summed_repeats(table, stacklevel=3)
-    (found,) = m._lookup.rows(table, modes, {})
+        warn_of_summed_repeats(tensor, stacklevel=3)
+    (found,) = m._lookup.rows(tensor, modes, {})
     mode, usable = _usable_entries(m, found, mode)
 
     old = m.model.factors[mode]
     codes, keys, _ = found.labels[mode]
-    new_codes, places = np.unique(codes[usable], return_inverse=True)
+    new_codes, first, places = np.unique(codes[usable], return_index=True, return_inverse=True)
     coords = np.array(found.indices).T[usable]
     coords[:, mode] = places
     shape = (*m.model.shape[:mode], len(new_codes), *m.model.shape[mode + 1 :])
-    x = SparseTensor(coords, table.values[usable], shape)
-    factor = np.vstack([old, new_rows(m.model, METHODS[m.method], m.options, x, mode)])
-    labels = pa.concat_arrays([m._lookup.labels[mode], keys.take(new_codes)]).to_pylist()
-    about = m._modes[mode]
+    x = SparseTensor(coords, tensor.values[usable], shape)
+    fitted = new_rows(m.model, m.method, m.options, m.dispersion, x, mode)
+    # A period that was empty has its row already, and the other labels are appended.
+    indices, about = found.indices[mode][usable][first], m._modes[mode]
+    unseen = indices == UNSEEN
+    factor = np.vstack([old, fitted[unseen]])
+    factor[indices[~unseen]] = fitted[~unseen]
+    about = about._replace(empty_periods=np.setdiff1d(about.empty_periods, indices).tolist())
+    labels = pa.concat_arrays([m._lookup.labels[mode], keys.take(new_codes[unseen])]).to_pylist()
     if m._lookup.specs[mode].unit in SPANS:
         # Time stays in order and without holes. In an empty period nothing happened, or is known.
         rows = {label: row for row, label in enumerate(labels)}
@@ -54,18 +58,25 @@ def extended_factor(
 
 
 def _usable_entries(m: Labelled, found: Found, mode: int | None) -> tuple[int, np.ndarray]:
-    """The mode to extend, and the entries that are new in it and in no other."""
+    """The mode to extend, and the entries that are new in it and in no other.
+
+    In the mode to extend, a period that had no rows counts as new.
+    """
     new = [indices == UNSEEN for indices in found.indices]
+    late = [
+        np.isin(i, about.empty_periods) for i, about in zip(found.indices, m._modes, strict=True)
+    ]
     count = UnseenCount(m.mode_names, "entries")
     count.add(found)
     if mode is None:
         candidates = [mode for mode, flags in enumerate(new) if flags.any()]
         if len(candidates) > 1:
             raise ValueError(f"{count}; set mode (--mode) to the one mode that is to be extended")
+        candidates = candidates or [mode for mode, flags in enumerate(late) if flags.any()][:1]
         if not candidates:
             raise ValueError("there is nothing to fold in: the model has all of these labels")
         (mode,) = candidates
-    name, own = m.mode_names[mode], new.pop(mode)
+    name, own = m.mode_names[mode], new.pop(mode) | late[mode]
     elsewhere = own & np.logical_or.reduce(new)
     if not (usable := own & ~elsewhere).any():
         cause = f"; {count}" * bool(count.rows)

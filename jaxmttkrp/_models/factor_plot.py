@@ -13,6 +13,7 @@ from jaxmttkrp._io.table.periods import numbers_of_labels
 from jaxmttkrp._models.base import modes_of
 from jaxmttkrp._models.figures import new_figure
 from jaxmttkrp._models.labels import Mode, format_weight, shorten, strongest
+from jaxmttkrp._util.checks import checked_modes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -130,14 +131,13 @@ def _line_places(
     if lines is not None and (isinstance(lines, str) or not np.iterable(lines)):
         raise TypeError(f"lines must be a list of modes, not {lines!r}")
     names = [mode.name for mode in modes]
-    if unknown := [m for m in lines or () if m not in (*names, *range(len(modes)))]:
-        raise ValueError(f"there is no mode {unknown[0]!r}; the modes are {names}")
+    chosen = checked_modes("lines", () if lines is None else lines, len(modes), names)
     places: list[np.ndarray | None] = []
     for number, (mode, length) in enumerate(zip(modes, shape, strict=True)):
         indices = np.arange(length)
         scale = indices if mode.labels is None else _scale(mode.labels)
         if lines is not None:
-            wanted = number in lines or mode.name in lines
+            wanted = number in chosen
         elif scale is None or length < _LINE_LENGTHS.start:
             wanted = False
         else:

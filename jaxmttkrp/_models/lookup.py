@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.assembly import assemble
 from jaxmttkrp._io.table.distinct import recoded
-from jaxmttkrp._io.table.labels import MISSING_LABEL, TEXT, Coded, one_spelling
+from jaxmttkrp._io.table.labels import MISSING_LABEL, TEXT, Coded, as_labels, one_spelling
 from jaxmttkrp._io.table.options import CYCLES, ModeSpec, ReadOptions, meanings
 from jaxmttkrp._io.table.rows import RowReader, read_rows
 from jaxmttkrp._io.table.writing import label_field
@@ -52,7 +52,7 @@ class Lookup:
 
     def open(
         self,
-        source: Any,
+        source: object,
         modes: Sequence[int],
         reading: Mapping[str, Any],
         with_values: bool,
@@ -87,7 +87,7 @@ class Lookup:
             source, [choices[m] for m in modes], value, options, all_columns=all_columns
         )
 
-    def tensor(self, source: Any, reading: Mapping[str, Any]) -> SparseTensor:
+    def tensor(self, source: object, reading: Mapping[str, Any]) -> SparseTensor:
         """A table with its rows combined as the model's were, and with labels of its own."""
         if isinstance(source, SparseTensor):
             return source
@@ -96,7 +96,7 @@ class Lookup:
 
     def rows(
         self,
-        source: Any,
+        source: object,
         modes: Sequence[int],
         reading: Mapping[str, Any],
         with_values: bool = False,
@@ -117,7 +117,14 @@ class Lookup:
         about = self.modes[mode]
         text = one_spelling(pa.array([str(label)], TEXT))[0].as_py()
         named = [key for key, name in about.display_names.items() if name == text]
-        if (index := pc.index(self._keys[mode], text).as_py()) < 0 and len(named) > 1:
+        spellings = [text]
+        # A table's cell of this type may have had another spelling, as 1e+16 and True have.
+        with contextlib.suppress(pa.ArrowException, OverflowError):
+            spellings += as_labels(pa.array([label])).drop_null().to_pylist()
+        if isinstance(label, float | np.floating) and float(label).is_integer():
+            spellings.append(str(int(label)))
+        places = self._places(mode, pa.array(spellings, TEXT))
+        if (index := next((int(i) for i in places if i != UNSEEN), UNSEEN)) < 0 and len(named) > 1:
             raise ValueError(
                 f"{text!r} is the name of several in {about.name!r}: {', '.join(named)}"
             )
@@ -137,9 +144,16 @@ class Lookup:
         return index
 
     def _indices(self, mode: int, labels: Coded) -> np.ndarray:
-        known = self._keys[mode]
-        places = pc.index_in(labels.keys, known).fill_null(UNSEEN).to_numpy()
-        return recoded(labels.codes, places, pc.index(known, MISSING_LABEL).as_py())
+        missing = pc.index(self._keys[mode], MISSING_LABEL).as_py()
+        return recoded(labels.codes, self._places(mode, labels.keys), missing)
+
+    def _places(self, mode: int, keys: pa.Array) -> np.ndarray:
+        """The index of each label, or UNSEEN. Without an exact match, 1.0 and 1 find each other."""
+        places = pc.index_in(keys, self._keys[mode])
+        if places.null_count:
+            whole = (_without_zero_fraction(text) for text in (keys, self._keys[mode]))
+            places = pc.coalesce(places, pc.index_in(*whole))
+        return places.fill_null(UNSEEN).to_numpy()
 
     def _entries(self, x: SparseTensor, modes: Sequence[int]) -> Found:
         names = [mode.name for mode in self.modes]
@@ -190,6 +204,10 @@ class UnseenCount:
             if labels
         )
         return f"{self.rows:,} of {self.total:,} {self._what} have unseen labels ({modes})"
+
+
+def _without_zero_fraction(labels: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(labels, r"^(-?\d+)\.0+$", r"\1")
 
 
 def _all_labels(mode: Mode, length: int) -> pa.Array:

@@ -180,7 +180,7 @@ def test_a_folded_in_month_takes_its_place_in_time():
 
 
 def test_a_result_tells_its_method_and_a_model_must():
-    x = jm.from_table(LOG, MODES, "stars")
+    x = jm.from_table(LOG.assign(stars=DENSE.ravel()), MODES, "stars")
     s = jm.build_schedule(x, backend="numpy")
     for name, listing in METHODS.items():
         assert LabelledModel(listing.solver()(s, 1, max_iters=1), x).method == name

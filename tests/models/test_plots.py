@@ -66,7 +66,7 @@ def test_chosen_components():
 
 @pytest.mark.parametrize("options", [{"components": [1]}, {"lines": ["day"]}, {"count": 0}])
 def test_refusals(options):
-    with pytest.raises(ValueError, match=r"must be|no mode 'day'"):
+    with pytest.raises(ValueError, match=r"must be|'day' does not name one mode"):
         plot_factors(*example(["a"], ["b"]), **options)
 
 
