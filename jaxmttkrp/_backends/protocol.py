@@ -80,6 +80,10 @@ class Backend:
         """A shard's `digest`, and its `fiber_counts` or estimates as good."""
         return digest(entries), fiber_counts(entries)
 
+    def sorting_bytes(self, shape: Sequence[int], nnz: int, value_bytes: int) -> int:
+        """About the host memory that `passes` needs at its peak, beyond a finished schedule's."""
+        return nnz * (32 + 8 * len(shape))
+
     def passes(
         self,
         shards: Sequence[Entries],

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmttkrp._backends import backend_named
 from jaxmttkrp._backends.protocol import Backend
+from jaxmttkrp._building.memory import schedule_bytes
 from jaxmttkrp._formats.csf import fiber_counts
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._schedule.costs import Costs
@@ -18,6 +19,7 @@ from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.arrays import is_padding, lengthened
 from jaxmttkrp._util.checks import check_norm
+from jaxmttkrp._util.memory import require
 from jaxmttkrp._util.threads import map_chunks
 
 MAX_SHARD_NONZEROS = 2**31 - 1
@@ -58,6 +60,7 @@ class Builder:
         hashes = self.placement.gather(list(map(np.uint64, digests)))
 
         fibers = self.placement.largest(estimates)
+        self._check_memory(shards, fibers)
         merge &= self.costs.merges and self.format.name == "hb-csf"
         plan = (
             plan_merge(shards, fibers, self.costs, self.placement)
@@ -88,6 +91,19 @@ class Builder:
             backend=self.backend,
             mesh=self.placement.mesh,
         )
+
+    def _check_memory(self, shards: Sequence[Entries], fibers: np.ndarray) -> None:
+        shape, nnz = shards[0].shape, sum(len(shard.values) for shard in shards)
+        value_bytes = 1 if self._keeps_bytes(shards[0]) else self.dtype.itemsize
+        needs = {"sorting": self._kernels.sorting_bytes(shape, nnz, value_bytes)}
+        if (device := self.placement.first_device) is None or device.platform == "cpu":
+            needs["the schedule"] = schedule_bytes(shape, nnz, value_bytes, fibers.tolist())
+        require(f"scheduling {nnz:,} nonzeros", needs, "spread them over several machines")
+
+    def _keeps_bytes(self, shard: Entries) -> bool:
+        # Bytes have no filler that differs from a stored zero, so they suit no padded schedule.
+        is_large = len(shard.values) >= self.costs.bytes_from
+        return is_large and shard.values.dtype == np.uint8 and self.placement.mesh is None
 
     def _norm(self, shards: Sequence[Entries]) -> np.ndarray:
         def of_part(values: np.ndarray) -> np.ndarray:
@@ -157,13 +173,12 @@ class Builder:
         """The entries as parts hold them: with their positions in place of variable values."""
         columns = [narrow(*pair) for pair in zip(shard.columns, shard.shape, strict=True)]
         values = shard.values
-        # Bytes have no filler that differs from a stored zero, so they suit no padded schedule.
-        is_large = len(values) >= self.costs.bytes_from
-        may_be_bytes &= is_large and self.placement.mesh is None
         if variable:
             values = np.arange(len(values), dtype=np.int32)
         elif values.dtype == np.uint8:
-            values = values if may_be_bytes else values.astype(self.dtype)
+            values = (
+                values if may_be_bytes and self._keeps_bytes(shard) else values.astype(self.dtype)
+            )
         elif values.dtype != self.dtype or _has_negative_zero(values):
             # Adding zero turns a stored -0.0, which would be taken for padding, into 0.0.
             values = np.add(values, 0, dtype=self.dtype)

@@ -17,6 +17,7 @@ from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import starts
 from jaxmttkrp._solvers.checkpoint import Checkpoint, describe_run
 from jaxmttkrp._solvers.loop import LONGEST_BURST, Loop
+from jaxmttkrp._solvers.memory import check_run
 from jaxmttkrp._solvers.state import Histories, Method, Rank, SharedOptions, State
 from jaxmttkrp._solvers.watch import Watcher
 from jaxmttkrp._tensor.model import Model
@@ -31,10 +32,6 @@ from jaxmttkrp._util.checks import (
 )
 from jaxmttkrp._util.errors import Interrupted, warn
 from jaxmttkrp._util.libraries import is_tracer
-from jaxmttkrp._util.memory import check_fits
-
-# Asking the system for its free memory takes as long as a sweep over this many numbers.
-_SURELY_FITS = 1 << 22
 
 # Modes by number or by name.
 Modes = Iterable[int | str]
@@ -113,14 +110,14 @@ def _run(
     traced = _is_traced((s, shared.key, shared.init, options))
     processes = Processes(() if traced or s.mesh is None else s.mesh.devices.flat)
     with processes.together():
-        _check_memory(method, s, method.family.width(rank), start)
         source = starts.key_words(shared.key) if start else _given(method, s, shared.init, rank)
+        loop = Loop(method, s, options, sort, traced)
+        check_run(method, s, rank, loop.programs(start, rank, source))
         if processes.count > 1:
             ends = {"max_iters": max_iters, "tol": float(options.tol), "sort": sort}
             ends["use of a checkpoint"] = shared.checkpoint is not None
             processes.require_same(describe_run(method, s, rank, start, source, options) | ends)
 
-    loop = Loop(method, s, options, sort, traced)
     if not traced:
         check_norm(float(ops.norm(s)), s.dtype)
         loop.prepare(start, rank, source)
@@ -186,15 +183,6 @@ def _burst_length(method: Method, s: Schedule, width: int, watched: bool) -> int
     # Set-up is mostly mapping fresh memory, which for large factors takes half a sweep's time.
     sweeps = 1 / seconds if watched else max(4 / seconds, min(12 / seconds, 20))
     return int(np.clip(sweeps, 1, LONGEST_BURST))
-
-
-def _check_memory(method: Method, s: Schedule, rank: int, start: str | None) -> None:
-    # A start that is computed has wider factors.
-    kept = method.kept if start in (None, "random") else max(method.kept, 4)
-    rows = kept * sum(s.shape) + method.copies * max(s.shape)
-    rows += (2 * len(s.shape) + 4) * rank  # the Gram matrices, and solving with their product
-    if rows * rank > _SURELY_FITS:
-        check_fits(rows, rank, s.dtype.itemsize, s.shape, ops.first_device(s))
 
 
 def _given(method: Method, s: Schedule, init: object, rank: Rank) -> Model:

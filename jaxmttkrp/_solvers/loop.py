@@ -85,19 +85,28 @@ class Loop:
         about = s.shape, s.nnz, s.dtype, s.format, s.backend, jax.tree.structure(options)
         if next(_runs_of_kind(method, start, rank, about)):
             return
-        begin = self._begin.lower(method, start, rank, s, source, options)
+        programs = self.programs(start, rank, source)
         with ThreadPoolExecutor(1) as pool:
-            jobs = [pool.submit(begin.compile)]
-            # Committed arguments commit the state to their device, and JAX compiles that apart.
-            leaves = jax.tree.leaves((s, source, options))
-            places = (leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
-            place = next((place for place in places if len(place.device_set) == 1), None)
-            state = jax.tree.map(lambda leaf: leaf.update(sharding=place), begin.out_info)
-            endings = method.family.lowered_answer(s, state, self.jit)
-            jobs += [pool.submit(ending.compile) for ending in endings]
-            self._advance.lower(method, LONGEST_BURST, s, state, options, np.int32(0))
+            # Each compiles while the next is traced.
+            jobs = [pool.submit(program.compile) for program in programs]
         for job in jobs:
             job.result()
+
+    def programs(
+        self, start: str | None, rank: Rank, source: Source
+    ) -> Iterator[jax.stages.Lowered]:
+        """The lowered programs of a run that is not traced: its beginning, answer and sweeps."""
+        method, s, options = self.method, self.s, self.options
+        if self.on_host or self.is_traced:
+            return
+        yield (begin := self._begin.lower(method, start, rank, s, source, options))
+        # Committed arguments commit the state to their device, and JAX compiles that apart.
+        leaves = jax.tree.leaves((s, source, options))
+        places = (leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
+        place = next((place for place in places if len(place.device_set) == 1), None)
+        state = jax.tree.map(lambda leaf: leaf.update(sharding=place), begin.out_info)
+        yield from method.family.lowered_answer(s, state, self.jit)
+        yield self._advance.lower(method, LONGEST_BURST, s, state, options, np.int32(0))
 
     def jit(self, function: Callable[..., Any], **settings: Hashable) -> Any:
         """`jax.jit` with the back end's compiler options, or on the host the function itself."""

@@ -100,11 +100,12 @@ class Method(NamedTuple):
         result: the class of its results, which names its entry in the table of methods.
         family: its kind of model.
         passes: about how many MTTKRPs per mode a sweep costs.
-        copies: about how many arrays of the longest factor's size an update holds.
+        copies: about how many more arrays of the longest factor's size an update holds.
         starts: pairs of a name for `init` and its `(schedule, rank, key words)` to a model.
         init: `(schedule, start, options)` to the first state.
         step: `(schedule, state, options)` to the state one sweep later.
-        kept: about how many more copies of all the factors a run holds.
+        kept: about how many arrays of each factor's size a run holds. With `copies` it gives the
+            estimate of memory that is made before a tensor is scheduled.
         scores: `(last state, histories)` to the result's fields between `model` and `iterations`,
             if those are not just the score and its history.
         upgrade: `(a checkpoint's arrays, the first state's)`, both by name, to the arrays to resume

@@ -1,13 +1,19 @@
 """Refusing work that cannot fit in memory, before any of it is allocated."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import psutil
 
 from jaxmttkrp._util.errors import TooLargeError
+
+if TYPE_CHECKING:
+    import jax
+
+# Asking the system for its free memory takes as long as a pass over this many bytes.
+SURELY_FITS = 1 << 26
 
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_MOUNTS = Path("/sys/fs/cgroup")
@@ -38,20 +44,23 @@ class Room(NamedTuple):
     free: int
     bound: str
 
-
-def check_fits(rows: int, rank: int, itemsize: int, shape: Sequence[int], device: Any) -> None:
-    """Refuse to hold `rows` factor rows on `device`, which is `None` for the host."""
-    needed, room = rows * rank * itemsize, _room(device)
-    if needed > room.free:
+    def refuse(self, task: str, needs: Mapping[str, int], advice: str) -> NoReturn:
+        """Raise the error of a task that needs so many bytes for each of some purposes."""
+        parts = ", ".join(f"{size / 2**30:,.1f} for {use}" for use, size in needs.items() if size)
         raise TooLargeError(
-            f"rank {rank} on shape {tuple(shape)} needs about {needed / 2**30:,.1f} GiB of memory "
-            f"for the factors, and {max(room.free, 0) / 2**30:,.1f} GiB is free {room.bound}; "
-            "lower the rank, or, if the indices are raw ids with gaps, renumber them "
-            "(drop_empty_slices, or --drop-empty)"
+            f"{task} needs about {sum(needs.values()) / 2**30:,.1f} GiB of memory ({parts}), and "
+            f"{max(self.free, 0) / 2**30:,.1f} GiB is free {self.bound}; {advice}"
         )
 
 
-def _room(device: Any) -> Room:
+def require(task: str, needs: Mapping[str, int], advice: str) -> None:
+    """Refuse a task on the host unless its `needs`, in bytes for each purpose, are free."""
+    if (total := sum(needs.values())) > SURELY_FITS and total > (free := room(None)).free:
+        free.refuse(task, needs, advice)
+
+
+def room(device: "jax.Device | None") -> Room:
+    """What is free on a device, which is `None` for the host."""
     stats = None if device is None or device.platform == "cpu" else device.memory_stats()
     if stats and "bytes_limit" in stats:
         return Room(stats["bytes_limit"] - stats["bytes_in_use"], "on the device")

@@ -14,7 +14,7 @@ GIB = 2**30
 
 def assert_room(gibibytes, bound):
     def check(needed):
-        memory.check_fits(int(needed * GIB), 1, 1, (2, 3), None)
+        memory.require("it", {"this": int(needed * GIB)}, "so there")
 
     check(gibibytes - 0.2)
     with pytest.raises(TooLargeError, match=f"{gibibytes:.1f} GiB is free .*{bound}"):

@@ -68,6 +68,10 @@ class Llvm(Backend):
             return _module("survey").survey(entries)
         return super().survey(entries)
 
+    def sorting_bytes(self, shape: Sequence[int], nnz: int, value_bytes: int) -> int:
+        # The sorted records are gone before mode 0 is packed, and are a little larger than its pass.
+        return nnz * (4 + value_bytes)
+
     def passes(
         self,
         shards: Sequence[Entries],
