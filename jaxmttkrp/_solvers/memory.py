@@ -1,4 +1,4 @@
-"""Refusing a run that cannot fit in memory: first from the tensor's size, then from its programs."""
+"""Refusing a run that cannot fit in memory, by an estimate or by its compiled programs."""
 
 from collections.abc import Iterable, Sequence
 

@@ -69,7 +69,7 @@ class Llvm(Backend):
         return super().survey(entries)
 
     def sorting_bytes(self, shape: Sequence[int], nnz: int, value_bytes: int) -> int:
-        # The sorted records are gone before mode 0 is packed, and are a little larger than its pass.
+        # The sorted records are gone before mode 0 is packed, and a little exceed its pass.
         return nnz * (4 + value_bytes)
 
     def passes(
