@@ -51,6 +51,7 @@ plugins:
             docstring_options: {returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
             extensions: [.ci/docs/docstrings.py]
+            inherited_members: [method, options, score, history, mode_names, labels]
             members_order: source
             merge_init_into_class: true
             separate_signature: true
