@@ -3,16 +3,20 @@
 Triton cannot index an array in registers, so a row or column is picked out by a masked sum.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import pallas as pl
 
-from jaxmttkrp._backends.pallas.launching import iota, launch, load_rows, shaped, store_rows
+from jaxmttkrp._backends.pallas.launching import Ref, iota, launch, load_rows, shaped, store_rows
 
 _PER_THREAD = 4  # one 128-bit load in float32
 _HALS_ELEMENTS = 512  # in a program's rows of the factor
+
+_Carry = TypeVar("_Carry")
+_Matrices = tuple[Array, Array, Array]
 
 
 def inverse_root(normal: Array, interpret: bool) -> Array:
@@ -25,12 +29,12 @@ def inverse_root(normal: Array, interpret: bool) -> Array:
     rank, eps = len(normal), float(jnp.finfo(normal.dtype).eps)
     width = pl.next_power_of_2(rank)
 
-    def kernel(normal: Any, out: Any) -> None:
+    def kernel(normal: Ref, out: Ref) -> None:
         index = iota(width)
         rest = load_rows(normal, index, index, index < rank)
         least = 4 * eps * jnp.abs(rest).sum(axis=1).max()
 
-        def add_column(number: Array, carry: Any) -> Any:
+        def add_column(number: Array, carry: _Matrices) -> _Matrices:
             rest, lower, root = carry  # `lower` is L transposed
             pivots = _picked(rest, index[:, None] == index[None, :], axis=1)
             largest = pivots.max()
@@ -65,7 +69,7 @@ def hals(guess: Array, rhs: Array, normal: Array, passes: int, interpret: bool) 
     width = pl.next_power_of_2(rank)
     height = min(max(_HALS_ELEMENTS // width, 1), pl.next_power_of_2(length))
 
-    def kernel(guess: Any, rhs: Any, normal: Any, out: Any) -> None:
+    def kernel(guess: Ref, rhs: Ref, normal: Ref, out: Ref) -> None:
         rows, columns = pl.program_id(0) * height + iota(height), iota(width)
         targets = load_rows(rhs, rows, columns, rows < length)
 
@@ -93,5 +97,5 @@ def _picked(matrix: Array, mask: Array, axis: int) -> Array:
     return jnp.where(mask, matrix, jnp.zeros_like(matrix)).sum(axis=axis)
 
 
-def _repeat(count: int, body: Any, carry: Any) -> Any:
+def _repeat(count: int, body: Callable[[Array, _Carry], _Carry], carry: _Carry) -> _Carry:
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, carry)

@@ -35,7 +35,7 @@ def balanced(csf: Csf, format: Format, empty_rows: np.ndarray) -> Plan:
     """
     lengths, fiber_counts = csf.slice_lengths, np.diff(csf.slice_ptr)
     block_steps = _block_steps(len(csf.values), format.block_size)
-    is_light = lengths <= min(_LIGHT, block_steps)
+    is_light = lengths <= min(_LIGHT, max((format.block_size or LANES * _LIGHT) // LANES, 1))
     heavy, light = np.flatnonzero(~is_light), np.flatnonzero(is_light)
     light = light[np.lexsort((fiber_counts[light], -lengths[light]))]
     solo_rows = _in_eights(np.append(csf.slice_rows[light], empty_rows))
@@ -48,13 +48,14 @@ def balanced(csf: Csf, format: Format, empty_rows: np.ndarray) -> Plan:
     found = []
     if format.name != "coo" and len(csf.modes) > 2:
         longest = min(format.fiber_threshold or LONGEST_ROUND, LONGEST_ROUND, block_steps)
-        found = [*fibers.team_rounds(longest), fibers.solo_rounds(longest)]
+        found = [*fibers.team_rounds(longest), fibers.solo_rounds(format.fiber_threshold or _LIGHT)]
     found.append(fibers.singles(seats, is_light))
     members, groups, opens = Steps(*map(np.concatenate, zip(*found, strict=True))).in_order()
 
-    # A light group is never longer than a block, so only heavy ones are cut.
+    # Only heavy groups are cut into blocks, since a light one has no pieces to add up.
     counts = np.bincount(groups)
-    cuts = cut_runs(counts, 1)[1] % block_steps == 0
+    ordinals = cut_runs(counts, 1)[1]
+    cuts = np.where(groups < len(heavy), ordinals % block_steps, ordinals) == 0
     team_slices = np.repeat(heavy, -(-counts[: len(heavy)] // block_steps))
     return Plan(Steps(members, np.cumsum(cuts) - 1, opens | cuts), team_slices, solo_rows)
 
@@ -63,7 +64,7 @@ def _block_steps(nnz: int, block_size: int | None) -> int:
     """The most steps in a block: fewer than `block_size` allows, if that would leave a GPU idle."""
     if block_size is None:
         return max(nnz, 1)
-    return max(min(block_size // LANES, max(nnz // (LANES * _FULL_DEVICE), _LIGHT)), 1)
+    return max(min(block_size // LANES, max(nnz // (LANES * _FULL_DEVICE), 8)), 1)
 
 
 class _Fibers:

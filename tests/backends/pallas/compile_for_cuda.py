@@ -33,6 +33,7 @@ from jaxmttkrp._methods import METHODS
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries
+from tests.backends.pallas.ptx import WIDE_LOAD, inner_loops
 from tests.support import random_tensor
 
 KERNELS = ("mttkrp_blocks", "mttkrp_pieces", "entry_sum_blocks", "inverse_root", "hals")
@@ -40,11 +41,13 @@ KERNELS = ("mttkrp_blocks", "mttkrp_pieces", "entry_sum_blocks", "inverse_root",
 KERNEL_CASES = [
     (8, 3, 32, "float32", 512),
     (9, 3, 32, "float32", 512),
+    (8, 3, 32, "float32", None),
     (8, 5, 64, "float64", None),
     (9, 4, 13, "float64", 512),
     (8, 3, 128, "float32", 512),
     (8, 2, 1, "float32", 512),
     (9, 4, 200, "float32", None),
+    (8, 3, 1024, "float32", 512),
 ]
 # The back end, the method and its keywords.
 SWEEP_CASES = [
@@ -159,7 +162,8 @@ def assembled(dumps):
                 "registers": int(re.search(r"Used (\d+) registers", log)[1]),
                 "spilled_bytes": sum(map(int, re.findall(r"(\d+) bytes spill", log)[:2])),
                 "atomics": len(re.findall(r"\b(?:atom|red)\.", body)),
-                "wide_loads": bool(re.search(r"ld\.global[\w.]*\.(v4\.b32|v2\.b64)", body)),
+                "inner_loops": list(inner_loops(body)),
+                "wide_loads": bool(re.search(WIDE_LOAD, body)),
             }
         file.unlink()
 
@@ -178,7 +182,7 @@ def report_kernels(dumps, major, order, rank, dtype, block_size):
         functions["inverse_root"] = lambda s, f: dense.inverse_root(f[1][:rank], interpret=False)
     with jax.enable_x64(dtype == "float64"):
         # The long mode has 32-bit indices, and the others 16-bit ones.
-        x = random_tensor((6, 70_000, 5, 4, 3)[:order], 30_000, skew=4)
+        x = random_tensor((6, 70_000, 5, 4, 3, 2, 2, 2)[:order], 30_000, skew=4)
         s = gpu_schedule(x, "pallas", block_size=block_size)
         factors = [jax.ShapeDtypeStruct((length, rank), dtype) for length in x.shape]
         for name, function in functions.items():

@@ -44,8 +44,38 @@ def test_the_kernels_compile_with_no_spill_and_no_atomic():
     for case, kernel in found:
         assert kernel["spilled_bytes"] == kernel["atomics"] == 0, (case, kernel)
         if case[2:4] == [32, "float32"]:
-            assert kernel["registers"] <= 80, (case, kernel)
             assert kernel["wide_loads"], (case, kernel)
+
+
+def at_rank_32():
+    found = [r for r in reports("kernels") if r["case"][1:4] == [3, 32, "float32"]]
+    assert {r["case"][-1] for r in found} == {512, None}  # plain and compensated sums
+    return [(r["function"], kernel) for r in found for kernel in r["kernels"]]
+
+
+def test_registers_leave_room_for_many_programs():
+    for function, kernel in at_rank_32():
+        # An entrywise pass also holds the rows of its slices, and a model for each step.
+        assert kernel["registers"] <= (112 if function == "entrywise" else 80), (function, kernel)
+
+
+def test_a_turn_issues_the_loads_of_two_steps_and_the_next_indices_before_it_computes():
+    # A thread has four columns of two lanes. A step of a round loads one row for each lane, with
+    # its index and value, and a single step loads two.
+    def loop(rows, multiply_adds):
+        loads = {"row_loads": 2 * 2 * rows, "index_loads": 2 * 2 * (rows + 1), "late_loads": 0}
+        return loads | {"multiply_adds": multiply_adds}
+
+    expected = {
+        "mttkrp_blocks": [loop(1, 2 * 8), loop(2, 2 * 8)],
+        "entry_sum_blocks": [loop(1, 0), loop(2, 0)],
+        "mttkrp_pieces": [loop(1, 0) | {"index_loads": 0}],
+    }
+    kernels = [kernel for _, kernel in at_rank_32() if kernel["name"] in expected]
+    assert {kernel["name"] for kernel in kernels} == set(expected)
+    for kernel in kernels:
+        loops = sorted(kernel["inner_loops"], key=lambda loop: loop["row_loads"])
+        assert loops == expected[kernel["name"]], kernel
 
 
 def test_a_pass_is_two_launches_at_most_and_keeps_nothing_per_nonzero():
@@ -53,9 +83,9 @@ def test_a_pass_is_two_launches_at_most_and_keeps_nothing_per_nonzero():
     assert len(passes) == 3 * len(KERNEL_CASES)
     for report in passes:
         assert 1 <= len(report["kernels"]) <= report["launches"] <= 2, report
-        # A row for each block at most, and nearly all of these have 256 nonzeros.
+        # A row for each block at most, and nearly all of these have 64 nonzeros.
         row_bytes = report["case"][2] * np.dtype(report["case"][3]).itemsize
-        assert report["temporary_bytes"] <= 1024 + row_bytes * report["nnz"] / 200, report
+        assert report["temporary_bytes"] <= 1024 + row_bytes * report["nnz"] / 50, report
 
 
 @pytest.mark.parametrize("case", SWEEP_CASES, ids=lambda case: "-".join([*case[:2], *case[2]]))

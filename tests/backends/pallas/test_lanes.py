@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
+from jaxmttkrp._backends.pallas import plans
 from jaxmttkrp._backends.pallas.lanes import LANES
 from jaxmttkrp._tensor.synthetic import KINDS
 from jaxmttkrp._util.arrays import is_padding
@@ -24,6 +25,12 @@ def sizes(part):
     rounds = np.cumsum(np.asarray(part.round_steps), dtype=int) - np.asarray(part.round_steps)
     per_block = np.add.reduceat(live.sum(axis=1), np.asarray(part.first_step, int))
     return np.add.reduceat(live.astype(int), rounds).max(), per_block.max()
+
+
+@pytest.fixture
+def full_device(monkeypatch):
+    """Any tensor fills the device, so that blocks are as large as they may be."""
+    monkeypatch.setattr(plans, "_FULL_DEVICE", 1)
 
 
 TENSORS = {
@@ -49,9 +56,9 @@ def test_four_fifths_of_the_lanes_are_live_in_about_the_bytes_of_b_csf(name):
 
 
 @pytest.mark.parametrize(
-    ("lengths", "segments"), [([64] * 8, 16), ([96], 8), ([20, 9], 2), ([2] * 17 + [1] * 5, 23)]
+    ("lengths", "segments"), [([64] * 8, 8), ([96], 8), ([20, 9], 2), ([2] * 17 + [1] * 5, 23)]
 )
-def test_a_segment_reads_its_fibers_row_once(lengths, segments):
+def test_a_segment_reads_its_fibers_row_once(full_device, lengths, segments):
     x = of_fibers(lengths, slices=LANES)
     (part,) = parts_of(gpu_schedule(x, "pallas"), 0)
     live = ~is_padding(np.asarray(part.values))
@@ -70,15 +77,22 @@ def test_a_segment_reads_its_fibers_row_once(lengths, segments):
         ("csf", 7, 80, (100, 4000)),
     ],
 )
-def test_the_thresholds_bound_segments_and_blocks(format, fiber_threshold, block_size, expected):
+def test_the_thresholds_bound_segments_and_blocks(
+    full_device, format, fiber_threshold, block_size, expected
+):
     limits = {"fiber_threshold": fiber_threshold, "block_size": block_size}
     x = jm.as_tensor(np.ones((2, 40, 100)))
     assert sizes(*parts_of(gpu_schedule(x, "pallas", format=format, **limits), 0)) == expected
 
 
-def test_a_million_nonzeros_fill_an_a100_however_few_the_slices():
-    s = gpu_schedule(jm.as_tensor(np.ones((2, 500_000))), "pallas")
+def test_a_quarter_of_a_million_nonzeros_fill_an_a100_however_few_the_slices():
+    s = gpu_schedule(jm.as_tensor(np.ones((2, 125_000))), "pallas")
     assert all(len(part.rows) >= 108 * 32 for part in parts_of(s))
+    assert sizes(*parts_of(s, 0))[1] == 72
+
+
+def test_a_small_mode_has_blocks_of_64_nonzeros():
+    assert sizes(*parts_of(gpu_schedule(jm.as_tensor(np.ones((2, 999))), "pallas"), 0))[1] == 64
 
 
 def test_only_a_mode_of_mostly_empty_slices_needs_its_output_cleared():

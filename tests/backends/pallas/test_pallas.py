@@ -128,7 +128,8 @@ def test_stats_counts_what_the_kernel_does(accesses):
     jm.mttkrp(jm.build_schedule(x, backend="pallas-interpret"), random_factors(x.shape, rank), 0)
     leaf = (x.shape[mode["mode_order"][-1]], rank)
     steps = [len(one.places) for one in accesses() if one.shape == leaf]
-    assert mode["live_lanes"] == pytest.approx(np.mean(steps) / 8)
+    # A turn's second step is masked whole where it lies past the end of a loop.
+    assert mode["live_lanes"] == pytest.approx(np.mean([live for live in steps if live]) / 8)
     rows = [one for one in accesses() if one.shape[1:] == (rank,)]
     for key, writes in (("rows_read", False), ("rows_written", True)):
         assert mode["gpu_counts"][key] == sum(len(a.places) for a in rows if a.writes == writes)
@@ -155,7 +156,7 @@ def test_memory_is_reached_only_by_the_checked_accesses_and_nothing_written_is_r
             for e in equations(body)
             if any(isinstance(v.aval, jax.ref.AbstractRef) for v in e.invars)
         }
-        assert on_refs <= {"while", "scan", "masked_load", "masked_swap"}
+        assert on_refs <= {"while", "scan", "cond", "masked_load", "masked_swap"}
         for e in body.eqns:
             is_output = any(v is ref for v in e.invars for ref in body.invars[-outputs:])
             assert is_output == (e.primitive.name == "masked_swap")
@@ -166,7 +167,7 @@ def lower_for_cuda(function, *args):
         return jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
 
 
-@pytest.mark.parametrize(("length", "wide"), [(2**20, 0), (2**27, 2)])
+@pytest.mark.parametrize(("length", "wide"), [(2**20, False), (2**27, True)])
 def test_offsets_into_matrices_past_four_gibibytes_have_64_bits(capfd, monkeypatch, length, wide):
     _, core, _ = operands((2, 5), 1, format="csf")
     real = launching.pl.pallas_call
@@ -176,7 +177,7 @@ def test_offsets_into_matrices_past_four_gibibytes_have_64_bits(capfd, monkeypat
     lower_for_cuda(lambda core, factor: COMPILED.mttkrp(core, [None, factor], 0), core, matrix)
     offsets = re.findall(r"tt\.addptr .*x(i\d+)>", capfd.readouterr().out)
     assert "i32" in offsets
-    assert offsets.count("i64") == wide * 3 // 2  # the output's rows, and the factor's in two loops
+    assert offsets.count("i64") == wide * 5  # the output's, and two steps' in each of two loops
 
 
 @pytest.mark.parametrize("name", ["xla", "pallas"])
