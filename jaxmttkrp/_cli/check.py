@@ -19,6 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _fate(args: argparse.Namespace) -> str:
+    if args.aggregate == "any":
+        return ", and become one entry of 0 or 1"
     if args.value is None:
         return ", and are counted"
     if args.aggregate is None:

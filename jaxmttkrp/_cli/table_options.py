@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from jaxmttkrp._io.table.options import CHOICES, UNITS
@@ -18,12 +19,15 @@ _READING = {
 }
 _COMBINING = {
     "missing": (None, "what to do with rows that have a missing cell (default: error)"),
-    "aggregate": (None, "how to combine the values of rows with the same labels (default: sum)"),
+    "aggregate": (
+        None,
+        "how to combine rows with the same labels; any gives 0 or 1 (default: sum)",
+    ),
 }
 _KEYWORDS = ("value", "header", *_READING, *_COMBINING, "names", "since", "until", "min_events")
 
 
-def add_reading_arguments(group: Any) -> None:
+def add_reading_arguments(group: argparse._ActionsContainer) -> None:
     """Add what any command that reads a table needs."""
     group.add_argument(
         "--header",
@@ -33,7 +37,7 @@ def add_reading_arguments(group: Any) -> None:
     _add_plain(group, _READING)
 
 
-def add_combining_arguments(group: Any) -> None:
+def add_combining_arguments(group: argparse._ActionsContainer) -> None:
     """Add what is needed where rows become the entries of a tensor."""
     _add_plain(group, _COMBINING)
     group.add_argument(
@@ -85,7 +89,9 @@ def column_list(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-def _add_plain(group: Any, options: dict[str, Any]) -> None:
+def _add_plain(
+    group: argparse._ActionsContainer, options: Mapping[str, tuple[str | None, str]]
+) -> None:
     for name, (metavar, text) in options.items():
         group.add_argument(f"--{name}", choices=CHOICES.get(name), metavar=metavar, help=text)
 

@@ -78,6 +78,7 @@ class LabelledModel(Labelled):
         self._recipe = recipe = x.origin.recipe
         self._of_totals = recipe is not None and (
             recipe["value"] is None
+            or recipe["options"]["aggregate"] == "any"
             or (
                 x.origin.repeats > 0
                 and recipe["options"]["aggregate"] in (None, "sum")

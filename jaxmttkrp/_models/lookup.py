@@ -14,9 +14,10 @@ import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.assembly import assemble
 from jaxmttkrp._io.table.distinct import recoded
-from jaxmttkrp._io.table.labels import MISSING_LABEL, TEXT, Coded, as_labels, one_spelling
+from jaxmttkrp._io.table.labels import MISSING_LABEL, Coded, one_spelling
 from jaxmttkrp._io.table.options import CYCLES, ModeSpec, ReadOptions, meanings
 from jaxmttkrp._io.table.rows import RowReader, read_rows
+from jaxmttkrp._io.table.spelling import TEXT, as_labels, find_labels
 from jaxmttkrp._io.table.writing import label_field
 from jaxmttkrp._models.labels import Mode
 from jaxmttkrp._tensor.sparse import SparseTensor
@@ -149,7 +150,7 @@ class Lookup:
 
     def _places(self, mode: int, keys: pa.Array) -> np.ndarray:
         """The index of each label, or UNSEEN. Without an exact match, 1.0 and 1 find each other."""
-        places = pc.index_in(keys, self._keys[mode])
+        places = find_labels(keys, self._keys[mode])
         if places.null_count:
             whole = (_without_zero_fraction(text) for text in (keys, self._keys[mode]))
             places = pc.coalesce(places, pc.index_in(*whole))

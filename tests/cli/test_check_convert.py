@@ -47,6 +47,11 @@ def test_old_indices_never_replace_labels(run):
     assert [names.tolist() for names in load("y.npz").labels] == [["a", "c"], ["7", "9000000000"]]
 
 
+def test_any_makes_a_log_into_ones(run):
+    assert run("convert table.csv y.npz --modes who,what --aggregate any")[0] == 0
+    assert load("y.npz").values.tolist() == [1, 1]
+
+
 def test_convert_takes_a_type_and_a_base(run):
     assert run("convert clean.tns y -t bin --index-base 1,0")[0] == 0
     assert Path("y").read_bytes().startswith(bytes(4))

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxmttkrp._io.table import delimited, from_table, sources, totals
+from jaxmttkrp._io.table import delimited, from_table, parquet, sources, totals
 
 
 @pytest.fixture
@@ -19,5 +19,5 @@ def small_batches(monkeypatch):
     """A few rows at a time, as if the file were large."""
     monkeypatch.setattr(sources, "_CHUNK_BYTES", 64)
     monkeypatch.setattr(delimited, "SAMPLE_LINES", 2)
-    monkeypatch.setattr(sources, "_PARQUET_ROWS", 7)
+    monkeypatch.setattr(parquet, "_BATCH_ROWS", 7)
     monkeypatch.setattr(totals, "_FIRST_CHECK", 16)

@@ -5,9 +5,11 @@ import random
 import zoneinfo
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from jaxmttkrp._io.table import from_table
@@ -44,6 +46,23 @@ SPELLINGS = {
     "month-name": lambda t: f"{t:%d-%b-%y %H:%M}",
     "words": lambda t: f"{t:%A, %B %d, %Y at %I:%M%p}",
     "mail": lambda t: f"{t.astimezone(INDIA):%a, %d %b %Y %H:%M:%S %z}",
+    "web-server": lambda t: f"[{t.astimezone(INDIA):%d/%b/%Y:%H:%M:%S %z}]",
+    "c": lambda t: t.ctime(),
+    "c-fraction": lambda t: f"[{t:%a %b %d %H:%M:%S.%f %Y}]",
+    "c-zone-first": lambda t: f"{t:%a %b %d %H:%M:%S} UTC {t:%Y}",
+    "c-offset-first": lambda t: f"{t.astimezone(INDIA):%a %b %d %H:%M:%S %z %Y}",
+    "c-offset-last": lambda t: f"{t.astimezone(INDIA):%a %b %d %H:%M:%S %Y %z}",
+    "javascript": lambda t: f"{t.astimezone(INDIA):%a %b %d %Y %H:%M:%S GMT%z} (India Time)",
+    "java": lambda t: f"{t.astimezone(INDIA).isoformat()}[Asia/Kolkata]",
+    "go": lambda t: f"{t.astimezone(INDIA):%F %T %z} IST",
+    "camera": lambda t: f"{t:%Y:%m:%d %T}",
+    "time-first": lambda t: f"{t:%H:%M %d/%m/%Y}",
+    "compact-z": lambda t: f"{t:%Y%m%dT%H%M%S}.25Z",
+    "compact-offset": lambda t: f"{t.astimezone(INDIA):%Y%m%dT%H%M%z}",
+    "compact-underscore": lambda t: f"{t:%Y%m%d_%H%M%S}",
+    "hour-z": lambda t: f"{t:%Y-%m-%dT%H}Z",
+    "hour-pm": lambda t: f"{t:%F %I %p}",
+    "nine-decimals": lambda t: f"{t:%FT%T}.123456789Z",
     "digits": lambda t: f"{t:%Y%m%d%H%M%S}",
     "seconds": lambda t: str(int(t.timestamp())),
     "fractions": lambda t: str(t.timestamp() + 0.25),
@@ -190,3 +209,121 @@ def test_dates_that_sort_as_text_get_a_warning(read_table):
         read_table(as_csv(["31/01/2024", "01/02/2024"]), ["t", "n"], None)
     for labels in (["2024-01-31", "2024-02-01"], ["1.2.10", "2.1.10"], ["1/2/3", "a"]):
         assert read_table(as_csv(labels), ["t", "n"], None).labels[0].tolist() == labels
+
+
+@pytest.mark.parametrize("name", ["Europe/Paris", "Australia/Lord_Howe", "America/St_Johns"])
+@pytest.mark.parametrize("year", [1985, 2040, 2101])
+def test_summer_time_in_any_year(name, year):
+    start, zone = datetime.datetime(year, 1, 1, tzinfo=datetime.UTC), zoneinfo.ZoneInfo(name)
+    times = [start + datetime.timedelta(minutes=97 * step) for step in range(5400)]
+    expected = [str(time.astimezone(zone).hour) for time in times]
+    assert labels_of(pa.array(times, pa.timestamp("s", name)), "hour-of-day") == expected
+    assert labels_of([t.timestamp() for t in times], "hour-of-day", timezone=name) == expected
+
+
+def test_a_fixed_offset_is_a_zone():
+    assert labels_of(["2024-01-01T00:10Z"], "hour", timezone="-03:30") == ["2023-12-31T20"]
+
+
+def test_times_outside_the_range_of_nanoseconds(tmp_path):
+    times = [datetime.datetime(1500, 3, 1, 5), datetime.datetime(2500, 3, 1, 7)]
+    table = pa.table({"t": times, "n": [1, 2]})
+    pq.write_table(table, path := tmp_path / "t", use_deprecated_int96_timestamps=True)
+    x = from_table(path, ["t:year", "t:hour-of-day"])
+    assert entries(x) == {("1500", "5"): 1, ("2500", "7"): 1}
+    assert labels_of(["1500-03-01T05:00:00.123456789Z"], "hour") == ["1500-03-01T05"]
+
+
+@pytest.mark.parametrize("wrap", [list, lambda cells: pd.Series(cells, dtype=object)])
+def test_python_dates_and_times_of_mixed_kinds(wrap):
+    day, naive = datetime.date(2024, 1, 1), datetime.datetime(2024, 1, 1, 10)
+    cells = [day, naive, "2024-01-01 11:00", np.datetime64("2024-01-01T12"), pd.Timestamp(naive)]
+    assert labels_of(wrap(cells), "hour-of-day") == ["0", "10", "11", "12", "10"]
+    zoned = wrap([naive.replace(tzinfo=INDIA), naive, naive.replace(tzinfo=datetime.UTC)])
+    assert labels_of(zoned, "hour-of-day", timezone="Asia/Tokyo") == ["13", "10", "19"]
+    with pytest.warns(UserWarning, match="mixes time zones"):
+        assert labels_of(zoned, "hour-of-day") == ["4", "10", "10"]
+    with pytest.warns(UserWarning, match="kept 1 of 2"):
+        found = labels_of(wrap([naive.replace(tzinfo=INDIA), pd.NaT]), "hour", missing="keep")
+    assert found == ["2024-01-01T10", "(missing)"]
+    with pytest.raises(ValueError, match="'5' is not a date"):
+        labels_of(wrap([naive, 5]), "day")
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["2024-01-01", "2024-01-02"],
+        ["31/01/2024"],
+        [20240131],
+        [datetime.date(2024, 1, 1)],
+        pd.to_datetime(["2024-01-01", "2024-01-02"]),
+    ],
+)
+def test_hours_of_dates_that_have_none_get_a_warning(cells):
+    with pytest.warns(UserWarning, match="without a time of day"):
+        assert set(labels_of(cells, "hour-of-day")) == {"0"}
+
+
+def test_a_stated_midnight_is_an_hour(read_table, small_batches):
+    for cells in (["2024-01-01 00:00"], ["2024-01-01T00"], [datetime.datetime(2024, 1, 1)]):
+        assert labels_of(cells, "hour") == ["2024-01-01T00"]
+    x = read_table(as_csv(["2024-01-01"] * 30 + ["2024-01-01 05:00"]), ["t:hour", "n"], None)
+    assert x.values.tolist() == [30, 1]
+
+
+@pytest.mark.parametrize(
+    ("order", "layout"),
+    [
+        ("year-first", "%y%m%d"),
+        ("day-first", "%d%m%y"),
+        ("month-first", "%m%d%y"),
+        ("day-first", "%d%m%Y"),
+        ("month-first", "%m%d%Y"),
+    ],
+)
+def test_dates_without_separators(read_table, small_batches, order, layout):
+    # The first of them, as 201101, could also be a year and a month.
+    days = [datetime.date(2020, 11, 1) + datetime.timedelta(n) for n in [0] * 30 + [*range(99)]]
+    text = [f"{day:{layout}}" for day in days]
+    for cells in (text, list(map(int, text))):
+        assert labels_of(cells, "day", dates=order) == [f"{day:%F}" for day in days]
+    x = read_table(as_csv(text), ["t:month", "n"], None, dates=order)
+    assert entries(x) == Counter((f"{day:%Y-%m}", "a") for day in days)
+
+
+def test_six_digits_in_doubt():
+    with pytest.raises(ValueError, match=r"set dates .*'year-first'"):
+        labels_of(["081109"], "day")
+    assert labels_of(["081109 203615"], "hour", dates="year-first") == ["2008-11-09T20"]
+    assert labels_of([201105], "month") == ["2011-05"]
+    assert labels_of([202401], "month", dates="year-first") == ["2024-01"]
+    with pytest.warns(UserWarning, match="YYYYMM"):
+        assert labels_of([201105], "month", dates="year-first") == ["2011-05"]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["00:58:11", "17:05:00.5"],
+        ["0:58", "17:05"],
+        ["12:58 AM", "5 pm"],
+        ["00:58Z", "19:05+02:00"],
+        [datetime.time(0, 58), datetime.time(17, 5)],
+        [datetime.time(6, 28, tzinfo=INDIA), datetime.time(22, 35, tzinfo=INDIA)],
+        pl.Series([datetime.time(0, 58), datetime.time(17, 5)]),
+    ],
+)
+def test_times_without_a_date(cells):
+    assert labels_of(cells, "hour-of-day") == ["0", "17"]
+    with pytest.raises(ValueError, match="is a time of day, and tells no weekday"):
+        labels_of(cells, "weekday")
+
+
+def test_times_without_a_date_beside_a_column_of_dates():
+    table = {"d": ["2023-05-01", "2024-05-01"], "t": ["09:00", "17:00"]}
+    with pytest.warns(UserWarning, match="left out 1 of 2"):
+        x = from_table(table, ["d:year", "t:hour-of-day"], since=2024)
+    assert entries(x) == {("2024", "17"): 1}
+    with pytest.raises(ValueError, match="has no date, on which"):
+        labels_of(["09:00Z"], "hour-of-day", timezone="Europe/Paris")

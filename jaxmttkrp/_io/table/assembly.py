@@ -7,11 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmttkrp._io.table.labels import MISSING_LABEL, as_labels, look_alikes, natural_order
+from jaxmttkrp._io.table.labels import MISSING_LABEL, look_alikes, natural_order
 from jaxmttkrp._io.table.options import ModeSpec, find_mode
 from jaxmttkrp._io.table.periods import CYCLE_LABELS, period_labels
 from jaxmttkrp._io.table.rows import RowReader
 from jaxmttkrp._io.table.selection import Selection
+from jaxmttkrp._io.table.spelling import as_labels
 from jaxmttkrp._io.table.times import are_dates_out_of_order
 from jaxmttkrp._io.table.totals import Events, Totals
 from jaxmttkrp._tensor.origin import Origin
@@ -35,18 +36,24 @@ def assemble(
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"two modes are named {repeated[0]!r}")
     least = _least_events(min_events, modes)
-    aggregate = reader.options.aggregate or "sum"
+    # Whether any row is not zero is the maximum of zeros and ones.
+    is_binary = reader.options.aggregate == "any"
+    aggregate = "max" if is_binary else reader.options.aggregate or "sum"
+    dtype = np.dtype(np.float32)
     selection = Selection(reader, since, until)
     totals = Totals(
         aggregate, count_rows=reader.value is None or aggregate == "mean" or max(least) > 1
     )
     for rows in reader:
-        totals.add(rows.modes, rows.values, selection.choose(rows))
+        values = (
+            np.sign(np.abs(rows.values)) if is_binary and rows.values is not None else rows.values
+        )
+        totals.add(rows.modes, values, selection.choose(rows))
         ordered = [mode.ordered for mode in rows.modes]
-        dtype = np.dtype(float) if rows.values is None else rows.values.dtype
+        dtype = np.promote_types(dtype, float if values is None else values.dtype)
     selection.report()
     events, keys = totals.gathered()
-    del totals, rows
+    del totals, rows, values
 
     for mode, spec in enumerate(modes):
         places, keys[mode] = _in_order(keys[mode], spec, ordered[mode])
@@ -65,7 +72,9 @@ def assemble(
             events.columns[mode], keys[mode], spec, ordered[mode], source
         )
         labels.append(text)
-    values = events.counts if events.values is None else events.values
+    values = events.values
+    if values is None:
+        values = np.sign(events.counts) if is_binary else events.counts
     with np.errstate(over="ignore"):
         values = (values / events.counts if aggregate == "mean" else values).astype(
             dtype, copy=False
@@ -98,7 +107,9 @@ def _in_order(keys: pa.Array, spec: ModeSpec, ordered: bool) -> tuple[np.ndarray
         return places, pa.array(numbers)
     text = as_labels(keys)
     labels = text.drop_null().unique()
-    if not ordered:
+    if not ordered and (pa.types.is_timestamp(keys.type) or pa.types.is_time(keys.type)):
+        labels = text.take(pc.sort_indices(keys)).drop_null().unique()
+    elif not ordered:
         labels = labels.take(natural_order(labels))
     return pc.index_in(text, labels).fill_null(0).to_numpy(), labels
 

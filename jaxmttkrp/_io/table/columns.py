@@ -1,7 +1,7 @@
 """An open table, a batch of its columns, and the way to point a user at one of their cells."""
 
 import difflib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -17,15 +17,29 @@ class Batch(NamedTuple):
     cells: dict[int, pa.ChunkedArray]
     locate: Callable[[int], str]  # from a row of the batch to its place in the table
 
+    @classmethod
+    def counted_from(
+        cls, first: int, cells: dict[int, pa.ChunkedArray], prefix: str = ""
+    ) -> "Batch":
+        """A batch of a table that has no lines, whose rows are therefore known by number."""
+        return cls(cells, lambda row: f"{prefix}row {first + row} (counting from 0)")
+
 
 class Table(NamedTuple):
-    """A table whose header has been read. `batches` reads the columns at some places, once."""
+    """A table whose header has been read.
+
+    `batches(places, needed)` reads the columns at `places`, once. Every row must have a cell at
+    each place that is `needed`.
+    """
 
     source: str
     header: list[str]
-    batches: Callable[[list[int]], Iterator[Batch]]
+    batches: Callable[[list[int], Sequence[int]], Iterator[Batch]]
     delimiter: str | None = None
     decimal: str | None = None  # the mark, where the format fixes it
+    # By place, what to warn of if that column is read as labels, and if it is read as values.
+    label_warnings: Mapping[int, str] = {}
+    value_warnings: Mapping[int, str] = {}
 
     def column(self, batch: Batch, place: int) -> "Column":
         """One column of a batch."""

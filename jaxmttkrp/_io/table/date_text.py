@@ -14,6 +14,33 @@ DIGITS_DATE = (
     r"(?:[tT]?([01]\d|2[0-3])(?:[0-5]\d){0,2})?)?)?"
 )
 
+TIME_OF_DAY = "time of day"  # the span of a time that has no date
+
+_CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?"
+_COMPACT_DATE = r"(\d{6}|\d{8}|\d{4}-\d\d-\d\d)[Tt _-]"
+# Patterns and their replacements, which in turn bring other layouts to `DATE HOUR:MINUTE ZONE`.
+REWRITES = [
+    (r'^="(.*)"$|^\[(.*)\]$', r"\1\2"),
+    # The name of a zone after its offset, as JavaScript, Java and Go write it.
+    (r"(:.*[-+]\d\d:?\d\d) ?(?:\(.*\)|\[.*\]|[A-Z]{3,5})$", r"\1"),
+    # Web servers: 10/Oct/2023:13:55:36 -0700
+    (r"^(\d\d?[-/]\w+[-/]\d{4}):", r"\1 "),
+    # Cameras: 2023:10:10 13:55:36
+    (r"^(\d{4}):(\d\d):(\d\d) ", r"\1-\2-\3 "),
+    # C: Tue Oct 10 13:55:36 2023, perhaps with a zone before or after the year.
+    (rf"^(\D+\d\d?|\D*\d\d? \D+) ({_CLOCK}(?: \S+)?) (\d{{4}})( \S+)?$", r"\1 \3 \2\4"),
+    # The time first: 13:55 10/10/2023
+    (rf"^({_CLOCK}),? (\d+[-/. ]\w+[-/. ]\d+|[A-Za-z]+ \d\d?,? \d{{4}})$", r"\2 \1"),
+    # Compact ISO, with and without seconds: 20231010T135536Z
+    (rf"^{_COMPACT_DATE}(\d\d)(\d\d)(\d\d)(\D|$)", r"\1 \2:\3:\4\5"),
+    (rf"^{_COMPACT_DATE}(\d\d)(\d\d)([-+ Zz]|$)", r"\1 \2:\3\4"),
+    # An hour without minutes: 2023-10-10T13Z, 1 PM
+    (r"(\d[Tt]\d\d)([Zz]|[-+]\d\d(?::?\d\d)?)$", r"\1:00\2"),
+    (r"((?:^| )\d\d?)( ?[AaPp]\.?[Mm]\.?)$", r"\1:00\2"),
+    # Six digits before a time: 231010 13:55
+    (r"^(\d\d)(\d\d)(\d\d)[Tt ](\d\d?:)", r"\1/\2/\3 \4"),
+]
+
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {
     spelling: number
@@ -38,7 +65,7 @@ class Date(NamedTuple):
 
     days: tuple[int | None, ...]  # since 1970, under each of DATE_ORDERS that fits
     hour: int | None = None
-    span: str = "day"  # or the longer time that it names, as in `2024-01`
+    span: str = "day"  # or the longer time that it names, as in `2024-01`, or TIME_OF_DAY
 
 
 class RestOfTime(NamedTuple):
@@ -62,6 +89,8 @@ def parse_date(text: str, year_first: bool = False) -> Date:
         if date.span == "day" and date.hour is None and date.days != (None,) * 3:
             return Date(date.days, int(timed[2]))
     text = text.lower()
+    if hour_alone := re.fullmatch(r"t?([01]?[0-9]|2[0-3])", text):
+        return Date((0,) * 3, int(hour_alone[1]), TIME_OF_DAY)
     if digits := re.fullmatch(DIGITS_DATE, text):
         year, month, day, hour = (None if part is None else int(part) for part in digits.groups())
         span = "day" if day else "month" if month else "year"

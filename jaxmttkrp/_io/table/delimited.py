@@ -6,7 +6,7 @@ import functools
 import itertools
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import pyarrow as pa
@@ -24,6 +24,7 @@ from jaxmttkrp._io.table.layout import (
     is_like_data,
 )
 from jaxmttkrp._io.table.options import ReadOptions
+from jaxmttkrp._util.errors import warn
 
 _CSV_LIMIT_LOCK = threading.RLock()
 
@@ -44,13 +45,22 @@ def open_delimited(
         chunks = (chunk.replace(b"::", DOUBLE_COLON.encode()) for chunk in chunks)
         layout = layout._replace(delimiter=DOUBLE_COLON)
 
-    def batches(places: list[int]) -> Iterator[Batch]:
-        line = layout.lines + 1
+    def batches(places: list[int], needed: Sequence[int]) -> Iterator[Batch]:
+        line, short_count, first_short = layout.lines + 1, 0, 0
         for text, well_quoted in _whole_rows(chunks, layout.delimiter):
-            block = _Block(text, line, layout, path)
-            cells = (well_quoted and block.read_tidy(places)) or block.read_slowly(places)
+            block = _Block(text, line, layout, path, max(needed) + 1)
+            if not (cells := well_quoted and block.read_tidy(places)):
+                cells, short_lines = block.read_slowly(places)
+                short_count += len(short_lines)
+                first_short = first_short or min(short_lines, default=0)
             yield Batch(dict(zip(places, cells, strict=True)), block.locate)
             line += count_lines(text)
+        if short_count:
+            warn(
+                f"{path}, line {first_short}: the last cells are left out ({short_count:,} such "
+                f"line{'s' * (short_count > 1)} in all); none of them is needed, but check that "
+                "the file is not cut off and that no earlier cell is missing"
+            )
 
     return Table(path, layout.header, batches, layout.delimiter)
 
@@ -93,6 +103,7 @@ class _Block:
     first_line: int
     layout: Layout
     path: str
+    needed_cells: int  # a line may leave out the cells after these
 
     def read_tidy(self, places: list[int]) -> list[pa.ChunkedArray] | None:
         """The columns by Arrow's fast reader, or `None` wherever it might disagree with `_rows`."""
@@ -125,12 +136,17 @@ class _Block:
             suspects = suspects.filter(matches)
         return None
 
-    def read_slowly(self, places: list[int]) -> list[pa.ChunkedArray]:
+    def read_slowly(self, places: list[int]) -> tuple[list[pa.ChunkedArray], list[int]]:
+        """The columns, and the lines that leave out their last cells."""
+        rows, short_lines, padding = [], [], [""] * len(self.layout.header)
         with _cells_of_any_length():
-            rows = [[row[place] for place in places] for _, row in self._rows()]
-        return [
-            pa.chunked_array([[row[i] for row in rows]], pa.string()) for i in range(len(places))
-        ]
+            for line, row in self._rows():
+                if len(row) < self._width:
+                    short_lines.append(line)
+                row += padding[len(row) :]
+                rows.append([row[place] for place in places])
+        columns = ([row[i] for row in rows] for i in range(len(places)))
+        return [pa.chunked_array([column], pa.string()) for column in columns], short_lines
 
     def locate(self, row: int) -> str:
         with _cells_of_any_length():
@@ -143,20 +159,24 @@ class _Block:
         header = self.layout.header
         return header if self.layout.named and not is_like_data(header) else []
 
+    @functools.cached_property
+    def _width(self) -> int:
+        """The cells up to the last that has a name in the header."""
+        return max(i for i, name in enumerate(self.layout.header) if name) + 1
+
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row of data with its line number. This slow reader explains a failure."""
-        header, delimiter = self.layout.header, self.layout.delimiter
-        width = max(i for i, name in enumerate(header) if name) + 1
+        header, delimiter, width = self.layout.header, self.layout.delimiter, self._width
         for line, cells in self._records():
             row = [cell.strip() for cell in cells]
             if any(row) and row != self._repeated_header:
-                if len(row) < width or any(row[len(header) :]):
+                if len(row) < min(width, self.needed_cells) or any(row[len(header) :]):
                     others = "the header has" if self.layout.named else "most lines have"
                     raise ValueError(
                         f"{self.path}, line {line}: {others} {width} cells, but this line has "
                         f"{len(row)}: {delimiter.join(cells)[:80].replace(DOUBLE_COLON, '::')!r}"
                     )
-                yield line, row + [""] * (len(header) - len(row))
+                yield line, row
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
         lines, delimiter = self.text.splitlines(keepends=True), self.layout.delimiter

@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from jaxmttkrp._io.table.columns import Column
-from jaxmttkrp._io.table.labels import MISSING_LABEL, as_labels, read_labels
+from jaxmttkrp._io.table.labels import MISSING_LABEL, read_labels
 from jaxmttkrp._io.table.layout import Wanted
 from jaxmttkrp._io.table.options import ReadOptions, find_mode
 from jaxmttkrp._io.table.sources import open_table
+from jaxmttkrp._io.table.spelling import TEXT, as_labels, find_labels
 
 
 def read_display_names(
@@ -52,19 +54,23 @@ def _read(source: Any, wanted: set[str], code_page: str | None) -> dict[str, str
     by_place = all(map(str.isdigit, columns))
     options = ReadOptions(header=not by_place)
     names: dict[str, str] = {}
+    known = pa.array(sorted(wanted), TEXT)
     with warnings.catch_warnings():
         # Read as a row, a header names an id that no mode has, which does no harm.
         warnings.filterwarnings("ignore", ".*looks like a header")
         spellings = [] if by_place else [[column] for column in columns]
         with open_table(source, Wanted(spellings), options, code_page) as table:
             places = [table.place(column, columns) for column in columns]
-            for batch in table.batches(list(dict.fromkeys(places))):
+            for batch in table.batches(list(dict.fromkeys(places)), places):
                 ids, shown = (table.column(batch, place) for place in places)
-                for row, (label, name) in enumerate(zip(_text(ids), _text(shown), strict=True)):
-                    if name and label in wanted and names.setdefault(label, name) != name:
+                labels = known.take(find_labels(_text(ids), known)).to_pylist()
+                for row, (label, name) in enumerate(
+                    zip(labels, _text(shown).to_pylist(), strict=True)
+                ):
+                    if name and label is not None and names.setdefault(label, name) != name:
                         raise ValueError(f"{ids.quote(row)} is both {names[label]!r} and {name!r}")
     return names
 
 
-def _text(column: Column) -> list[str]:
-    return as_labels(read_labels(column).cells()).fill_null("").to_pylist()
+def _text(column: Column) -> pa.Array:
+    return as_labels(read_labels(column).cells())

@@ -48,6 +48,13 @@ def as_offsets(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array] | None:
     )
 
 
+def whole_number_codes(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each number's place among some keys, and those keys, of which some may be unused."""
+    cells = pa.chunked_array([numbers])
+    codes, keys = as_offsets(cells) or distinct_cells(cells)
+    return codes, keys.to_numpy()
+
+
 def recoded(codes: np.ndarray, new_codes: np.ndarray, missing: int = -1) -> np.ndarray:
     """`new_codes[codes]`, where -1 becomes `missing`."""
     return np.append(new_codes, missing).astype(np.int32).take(codes)

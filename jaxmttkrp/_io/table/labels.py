@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.columns import Column, is_text
 from jaxmttkrp._io.table.distinct import as_offsets, distinct_cells, recoded
+from jaxmttkrp._io.table.spelling import TEXT, as_labels
 
-TEXT = pa.large_string()
 MISSING_LABEL = "(missing)"
 
 _PLAIN_NUMBER = r"^[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$"
@@ -48,16 +48,6 @@ def read_labels(column: Column) -> Coded:
     if blank.true_count:
         codes = recoded(codes, np.where(blank.to_numpy(False), -1, np.arange(len(keys))))
     return Coded(codes, keys, getattr(column.cells.type, "ordered", False))
-
-
-def as_labels(keys: pa.Array) -> pa.Array:
-    """Keys of any type as text. Timestamps lose what is zero in all of them."""
-    text = keys.cast(TEXT)
-    if pa.types.is_timestamp(keys.type):
-        for idle in (r"\.0+$", r" 00:00:00$"):
-            if pc.all(pc.match_substring_regex(text, idle)).as_py():
-                text = pc.replace_substring_regex(text, idle, "")
-    return text
 
 
 def one_spelling(text: pa.Array) -> pa.Array:

@@ -99,6 +99,17 @@ def find_layout(start: bytes, path: str, wanted: Wanted, options: ReadOptions) -
     return Layout(mark, line.cells, True, line.end)
 
 
+def stored_header(names: Sequence[object], wanted: Wanted, options: ReadOptions) -> list[str]:
+    """The header of a frame or a Parquet file, whose columns always have names."""
+    header = [str(name) for name in names]
+    # Names that could have matched and do not are an error, or columns might be swapped unnoticed.
+    both_named = (
+        any(wanted.spellings) and all(wanted.spellings) and not all(map(str.isdigit, header))
+    )
+    named = options.header is not False or both_named
+    return header if named else numbered(len(header))
+
+
 def _split(text: list[str], mark: str) -> list[_Line]:
     """The lines that hold anything. One with an open quote is taken alone, as a title would be."""
     if mark == "::":

@@ -14,6 +14,7 @@ from jaxmttkrp._io.table.notation import Notation, Reading, Readings
 _NO_VALUE = ["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", r"\n"]
 # Apostrophes and spaces, breaking or not, group digits beside either decimal mark.
 _GROUPING = {".": ",'’ \u00a0\u202f", ",": ".'’ \u00a0\u202f"}
+_TRUE, _FALSE = ["true", "t", "yes", "y"], ["false", "f", "no", "n"]
 _PROBED_CELLS = 64
 
 
@@ -71,7 +72,7 @@ def _read_plain(text: pa.ChunkedArray) -> Readings | None:
 
 def _read_any(cells: pa.ChunkedArray) -> Readings:
     codes, text = distinct_cells(cells)
-    text = without_blanks(text)
+    text = _truth_as_digits(without_blanks(text))
     readings = {}
     for mark, grouping in _GROUPING.items():
         fits = _fits(text, mark).fill_null(True)
@@ -81,6 +82,16 @@ def _read_any(cells: pa.ChunkedArray) -> Readings:
         misfits = ~np.append(fits.to_numpy(zero_copy_only=False), True)[codes]
         readings[mark] = Reading(values, np.flatnonzero(misfits))
     return readings
+
+
+def _truth_as_digits(text: pa.Array) -> pa.Array:
+    """True and false as 1 and 0. Among numbers, `no` or `t` is more likely a note or a slip."""
+    lower = pc.utf8_lower(text)
+    only_words = pc.all(pc.is_in(lower.drop_null(), pa.array(_TRUE + _FALSE, text.type))).as_py()
+    for words, digit in ((_TRUE, "1"), (_FALSE, "0")):
+        chosen = pa.array(words if only_words else words[:1], text.type)
+        text = pc.if_else(pc.is_in(lower, chosen), digit, text)
+    return text
 
 
 def _fits(text: pa.Array, mark: str) -> pa.Array:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from jaxmttkrp._util.checks import checked_choice
 
+PARQUET_MAGIC = b"PAR1"
+
 SPANS = ("year", "quarter", "month", "week", "day", "hour")
 CYCLES = ("month-of-year", "weekday", "hour-of-day")
 UNITS = SPANS + CYCLES
@@ -14,7 +16,7 @@ DATE_ORDERS = ("day-first", "month-first", "year-first")
 TIME_NUMBERS = ("seconds", "milliseconds", "microseconds", "nanoseconds", "spreadsheet")
 CHOICES = {
     "missing": ("error", "drop", "keep"),
-    "aggregate": ("sum", "mean", "last", "max", "min"),
+    "aggregate": ("sum", "mean", "last", "max", "min", "any"),
     "decimal": (".", ","),
     "dates": DATE_ORDERS + TIME_NUMBERS,
 }

@@ -13,14 +13,23 @@ import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.columns import Batch, Table, numbered
 from jaxmttkrp._io.table.distinct import as_offsets, distinct_cells, recoded
-from jaxmttkrp._io.table.labels import TEXT, Coded, as_labels, read_labels
+from jaxmttkrp._io.table.labels import Coded, read_labels
 from jaxmttkrp._io.table.layout import Wanted
 from jaxmttkrp._io.table.notation import Readings
 from jaxmttkrp._io.table.numbers import decimal_marks, read_numbers
 from jaxmttkrp._io.table.options import ModeSpec, ReadOptions
 from jaxmttkrp._io.table.periods import period_labels, period_numbers
 from jaxmttkrp._io.table.sources import open_table
-from jaxmttkrp._io.table.times import NO_TIME, check_timezone, read_times, time_notations
+from jaxmttkrp._io.table.spelling import TEXT, as_labels, first_rounded_id
+from jaxmttkrp._io.table.times import (
+    NO_TIME,
+    YEAR_MONTH,
+    read_times,
+    shows_no_clock,
+    time_notations,
+)
+from jaxmttkrp._io.table.zones import find_zone
+from jaxmttkrp._util.errors import warn
 from jaxmttkrp._util.threads import map_ahead, usable_cores
 
 # Each holds two batches in memory.
@@ -89,11 +98,19 @@ class RowReader:
                 name = table.header[place]
                 raise ValueError(f"column {name!r} is named twice among the modes and the value")
         self._units = {p: {u for q, u in uses if u and q == p} for p, unit in uses if unit}
-        needed = [*self.places, *([] if self.value_place is None else [self.value_place])]
-        self._read = list(range(len(table.header)) if all_columns else dict.fromkeys(needed))
+        self._needed = [*self.places, *([] if self.value_place is None else [self.value_place])]
+        self._read = list(range(len(table.header)) if all_columns else dict.fromkeys(self._needed))
+        # By place, what to warn of once the whole table has been read.
+        self._warnings = {p: table.label_warnings.get(p) for p, unit in uses if not unit}
+        if self.value_place is not None:
+            self._warnings[self.value_place] = table.value_warnings.get(self.value_place)
+        # The columns that must give hours, each with whether it has held only dates so far.
+        self._only_dates: dict[int, bool | None] = {
+            place: None for place, unit in uses if unit in ("hour", "hour-of-day")
+        }
 
         if options.timezone is not None:
-            check_timezone(options.timezone)
+            find_zone(options.timezone)
         self._zone = options.timezone
         if isinstance(options.dates, Mapping):
             self._stated = {table.find(str(name)): way for name, way in options.dates.items()}
@@ -105,7 +122,9 @@ class RowReader:
 
     def __iter__(self) -> Iterator[Rows]:
         waiting: deque[_Parsed] = deque()
-        batches = (b for b in self.table.batches(self._read) if len(b.cells[self._read[0]]))
+        batches = (
+            b for b in self.table.batches(self._read, self._needed) if len(b.cells[self._read[0]])
+        )
         for parsed in map_ahead(self._parse, batches, min(usable_cores(), _MOST_THREADS)):
             for place, notation in self._notations.items():
                 notation.narrow(parsed.readings[place], self.table.column(parsed.batch, place))
@@ -117,8 +136,15 @@ class RowReader:
                 yield self._rows(waiting.popleft())
         if waiting and self.value_place is not None and self.table.delimiter == ",":
             self._prefer_point(waiting, self.value_place)
+        for place in self._units:
+            self._prefer_months(waiting, place)
         while waiting:
             yield self._rows(waiting.popleft())
+        for place in filter(self._only_dates.get, self._only_dates):
+            self._warnings[place] = "holds dates without a time of day, so every hour is taken as 0"
+        for place, text in self._warnings.items():
+            if text:
+                warn(f"{self.table.source}: column {self.table.header[place]!r} {text}")
 
     def labels(self, rows: Rows, mode: int) -> pa.Array:
         """The text of a mode's keys in one batch."""
@@ -128,6 +154,7 @@ class RowReader:
     def recipe(self) -> dict[str, Any]:
         """How the table was read, with the notations that its cells settled, ready for JSON."""
         settled = {place: notation.settled for place, notation in self._notations.items()}
+        settled = {place: None if way == YEAR_MONTH else way for place, way in settled.items()}
         dates = {self.table.header[p]: settled[p] or self._stated.get(p) for p in self._units}
         numbered_columns = self.table.header == numbered(len(self.table.header))
         options = dataclasses.replace(
@@ -159,6 +186,27 @@ class RowReader:
         if notation.settled is None and not any(pc.any(found).as_py() for found in commas):
             notation.left = ["."]
 
+    def _prefer_months(self, waiting: Sequence[_Parsed], place: int) -> None:
+        """Six digits that can be a year and a month are that, unless some cell says otherwise."""
+        notation = self._notations[place]
+        in_doubt = any(notation.disputed(parsed.readings[place]) is not None for parsed in waiting)
+        if in_doubt and YEAR_MONTH in notation.left:
+            notation.left = [YEAR_MONTH]
+            self._warnings[place] = "is read as years and months (YYYYMM), but may also be days"
+
+    def _note_doubts(self, parsed: _Parsed, hours: dict[int, np.ndarray]) -> None:
+        """Keep what the warnings about ids and hours need to know of a batch."""
+        for place, labels in parsed.labels.items():
+            if not self._warnings.get(place) and (label := first_rounded_id(labels.keys)):
+                self._warnings[place] = (
+                    f"holds numbers such as {label}, which have lost their last digits, so "
+                    "different ids may have become one; keep ids as integers or text"
+                )
+        for place, so_far in self._only_dates.items():
+            if so_far is not False and len(known := hours[place][hours[place] != NO_TIME]):
+                cells = parsed.batch.cells[place]
+                self._only_dates[place] = not (known % 24).any() and shows_no_clock(cells)
+
     def _rows(self, parsed: _Parsed) -> Rows:
         read = {
             place: notation.values(parsed.readings[place], self.table.column(parsed.batch, place))
@@ -168,6 +216,7 @@ class RowReader:
         if self.value_place is not None and values is not None and np.isinf(values).any():
             where = self.table.column(parsed.batch, self.value_place).where
             raise ValueError(f"{where(int(np.isinf(values).argmax()))}: the value is infinite")
+        self._note_doubts(parsed, read)
         hours = {place: _distinct_hours(read[place]) for place in self._units}
         for place in hours:
             self._zone = self._zone or getattr(parsed.batch.cells[place].type, "tz", None)

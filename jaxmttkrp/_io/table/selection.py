@@ -8,6 +8,8 @@ import numpy as np
 from jaxmttkrp._io.table.labels import MISSING_LABEL
 from jaxmttkrp._io.table.periods import period_numbers
 from jaxmttkrp._io.table.rows import RowReader, Rows
+from jaxmttkrp._io.table.times import NO_DATE
+from jaxmttkrp._util.errors import warn
 
 _STRAY_YEARS = 20
 
@@ -34,7 +36,8 @@ class Selection:
         inside = np.ones(count, bool)
         for hours in rows.hours.values() if self._bounded else ():
             keys = hours.keys.to_numpy()
-            inside &= np.append((keys >= self._first) & (keys < self._end), True)[hours.codes]
+            within = (keys >= self._first) & (keys < self._end) | ~_have_dates(keys)
+            inside &= np.append(within, True)[hours.codes]
         gaps = {p: mode.codes < 0 for p, mode in zip(self._reader.places, rows.modes, strict=True)}
         if (value_place := self._reader.value_place) is not None and rows.values is not None:
             gaps[value_place] = np.isnan(rows.values)
@@ -58,7 +61,8 @@ class Selection:
         chosen = slice(None) if used.all() else used
         for place, hours in rows.hours.items():
             counts = np.bincount(hours.codes[chosen] + 1, minlength=len(hours.keys) + 1)[1:]
-            by_year = np.bincount(period_numbers(hours.keys.to_numpy(), "year") + 1970, counts)
+            dated = _have_dates(keys := hours.keys.to_numpy()) & (counts > 0)
+            by_year = np.bincount(period_numbers(keys[dated], "year") + 1970, counts[dated])
             years = np.flatnonzero(by_year).tolist()
             self._years[table.header[place]].update({year: int(by_year[year]) for year in years})
         return chosen
@@ -84,6 +88,8 @@ class Selection:
         ]
         if done := [text.format(f"{n:,} of {self._rows:,} rows") for n, text in outcomes if n]:
             warnings.warn(f"{self._source}: {' and '.join(done)}{cells}", stacklevel=4)
+        if self._bounded and not any(self._years.values()):
+            warn(f"{self._source}: since and until do nothing, as no row has a date")
         for name, years in self._years.items():
             self._warn_of_strays(name, years)
 
@@ -101,6 +107,10 @@ class Selection:
                 "leave them out",
                 stacklevel=5,
             )
+
+
+def _have_dates(hours: np.ndarray) -> np.ndarray:
+    return hours >= NO_DATE + 24
 
 
 def _hour(name: str, bound: object, periods_later: int) -> int:

@@ -20,7 +20,7 @@ def from_table(
     encoding: str | None = None,
     header: bool | None = None,
     sheet: str | None = None,
-    aggregate: Literal["sum", "mean", "last", "max", "min"] | None = None,
+    aggregate: Literal["sum", "mean", "last", "max", "min", "any"] | None = None,
     dates: str | Mapping[str, str] | None = None,
     timezone: str | None = None,
     since: object = None,
@@ -33,8 +33,8 @@ def from_table(
     Labels are in natural order: numbers by value, then text, with `a2` before `a10`.
 
     Args:
-        source: the path of a CSV, TSV, Excel or Parquet file, which may be compressed; a pandas,
-            Polars or Arrow frame; or a dict of columns.
+        source: the path of a CSV, TSV, Excel or Parquet file, which may be compressed, or of a
+            folder of Parquet files; a pandas, Polars or Arrow frame; or a dict of columns.
         modes: at least two of `[NAME=]COLUMN[:UNIT]`. A unit reads the column as times: `year`,
             `quarter`, `month`, `week`, `day` and `hour` give every period from the first to the
             last, and `month-of-year`, `weekday` and `hour-of-day` a whole cycle.
@@ -49,7 +49,8 @@ def from_table(
             `True` confirms a header that looks like data.
         sheet: the name of a workbook's sheet. By default the first that has the columns.
         aggregate: what to make of the values of rows with the same labels. By default they are
-            summed, and `cp_complete` warns of that.
+            summed, and `cp_complete` warns of that. `"any"` gives 1 if some value is not zero, or
+            if there is no column of values, and otherwise 0.
         dates: how times are written where their cells leave a doubt, for all columns or by
             column: `"day-first"`, `"month-first"` or `"year-first"`; `"seconds"`,
             `"milliseconds"`, `"microseconds"` or `"nanoseconds"` since 1970; or `"spreadsheet"`.
@@ -77,7 +78,7 @@ def from_table(
     specs = [meanings(str(mode)) for mode in modes]
     if not 2 <= len(specs) <= MAX_ORDER:
         raise ValueError(f"a tensor needs from 2 to {MAX_ORDER} mode columns, not {len(specs)}")
-    if value is None and aggregate not in (None, "sum"):
+    if value is None and aggregate not in (None, "sum", "any"):
         raise ValueError(f"aggregate {aggregate!r} needs a column of values")
     options = ReadOptions(
         header, delimiter, encoding, sheet, decimal, dates, timezone, missing, aggregate

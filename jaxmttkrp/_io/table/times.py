@@ -8,17 +8,29 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.columns import Column, decoded, is_text
-from jaxmttkrp._io.table.date_text import DIGITS_DATE, RestOfTime, parse_date, parse_rest_of_time
-from jaxmttkrp._io.table.distinct import as_offsets, distinct_cells
-from jaxmttkrp._io.table.labels import TEXT
+from jaxmttkrp._io.table.date_text import (
+    DIGITS_DATE,
+    REWRITES,
+    TIME_OF_DAY,
+    RestOfTime,
+    parse_date,
+    parse_rest_of_time,
+)
+from jaxmttkrp._io.table.distinct import distinct_cells, whole_number_codes
 from jaxmttkrp._io.table.notation import Notation, Reading, Readings
 from jaxmttkrp._io.table.numbers import try_cast, without_blanks
 from jaxmttkrp._io.table.options import DATE_ORDERS, TIME_NUMBERS
+from jaxmttkrp._io.table.spelling import TEXT
+from jaxmttkrp._io.table.zones import has_fixed_offset, on_clock
 
 NO_TIME = np.iinfo(np.int32).min
+# Times without a date have the 24 hours from this one, which is a midnight long before the year 1.
+NO_DATE = -24 * 10**6
+# The notation of 202401. A caller cannot state it, but it must be told from that of 240131.
+YEAR_MONTH = "year-month"
 
 _PER_SECOND = dict(zip(TIME_NUMBERS, [1, 10**3, 10**6, 10**9], strict=False))
-_NOTATIONS = (*DATE_ORDERS, *TIME_NUMBERS)
+_NOTATIONS = (*DATE_ORDERS, *TIME_NUMBERS, YEAR_MONTH)
 # From 1973 to 2103, the size of a number tells its unit.
 _USUAL_SECONDS = (1e8, 4.2e9)
 # The years 1 to 9999, less a day at each end for the time zone.
@@ -30,13 +42,16 @@ _UNITS_OF = {
     "quarter": {"year", "quarter"},
     "month": {"year", "quarter", "month", "month-of-year"},
     "week": {"week"},
+    TIME_OF_DAY: {"hour-of-day"},
 }
 
 
 def time_notations(stated: str | None) -> Notation:
     """The notations of a column of times. Stating one for text leaves those of numbers open."""
     ruled_out = DATE_ORDERS if stated in DATE_ORDERS else TIME_NUMBERS if stated else ()
-    misfit = dict.fromkeys(DATE_ORDERS, "is not a date, or not written as the other dates are")
+    misfit = dict.fromkeys(
+        (*DATE_ORDERS, YEAR_MONTH), "is not a date, or not written as the other dates are"
+    )
     misfit |= {
         unit: f"is not a time in {unit} like the others; set dates (--dates) if it is"
         for unit in TIME_NUMBERS
@@ -51,16 +66,6 @@ def time_notations(stated: str | None) -> Notation:
     )
 
 
-def check_timezone(zone: str) -> None:
-    """Refuse a name that Arrow does not know."""
-    try:
-        _on_clock(np.zeros(1, np.int64), zone)
-    except (pa.ArrowException, TypeError):
-        raise ValueError(
-            f"the time zone {zone!r} is unknown; give one such as 'Europe/Paris' or '+01:00'"
-        ) from None
-
-
 def read_times(column: Column, units: set[str], stated: str | None, zone: str | None) -> Readings:
     """The hours under each notation, with `NO_TIME` for a missing cell.
 
@@ -69,15 +74,25 @@ def read_times(column: Column, units: set[str], stated: str | None, zone: str | 
     cells = decoded(column.cells)
     if pa.types.is_null(cells.type) or pa.types.is_date(cells.type):
         cells = cells.cast(pa.timestamp("ms"))
+    if pa.types.is_time(cells.type):
+        cells = cells.cast(TEXT)
     if is_text(cells):
         return _read_text(column._replace(cells=cells), units, stated, zone)
     if pa.types.is_timestamp(cells.type):
         return _read_timestamps(cells, zone)
     if not pa.types.is_integer(cells.type) and not pa.types.is_floating(cells.type):
         raise TypeError(f"column {column.name!r} must hold dates or times, not {cells.type}")
-    if _are_digit_dates(cells, stated):
-        return _read_spelled(column, _whole_text(cells), units, stated, zone)
-    return _read_numbers(cells, stated, zone)
+    return _read_digits(column._replace(cells=cells), cells, units, stated, zone)
+
+
+def shows_no_clock(cells: pa.ChunkedArray) -> bool:
+    """Whether cells that were all read as midnight are dates that state no time of day."""
+    cells = decoded(cells)
+    if is_text(cells) or pa.types.is_integer(cells.type):
+        clock = r":|[Tt ]0?0Z?$|[Tt _-]0000|\d{9}|[Aa]\.?[Mm]"
+        return not pc.any(pc.match_substring_regex(cells.cast(TEXT), clock)).as_py()
+    # Frames keep dates as timestamps, so midnights on several days are taken for dates.
+    return pa.types.is_date(cells.type) or pc.count_distinct(cells).as_py() > 1
 
 
 def _read_text(column: Column, units: set[str], stated: str | None, zone: str | None) -> Readings:
@@ -85,19 +100,51 @@ def _read_text(column: Column, units: set[str], stated: str | None, zone: str | 
     # Arrow's casts are the fast ways. Only a column that they refuse pays for tidying.
     for tidied in (False, True):
         if tidied:
-            text = without_blanks(pc.replace_substring_regex(text, r'^="(.*)"$', r"\1"))
-        for dtype in (pa.timestamp("us"), pa.timestamp("us", "UTC"), pa.timestamp("ns", "UTC")):
+            text = without_blanks(text)
+            for pattern, replacement in REWRITES:
+                text = pc.replace_substring_regex(text, pattern, replacement)
+            text = without_blanks(text)
+        for dtype in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
             if (times := try_cast(text, dtype)) is not None:
                 return _read_timestamps(times, zone)
         for dtype in (pa.int64(), pa.float64()):
             if (numbers := try_cast(text, dtype)) is not None:
-                if _are_digit_dates(numbers, stated):
-                    return _read_spelled(column, _whole_text(numbers), units, stated, zone)
-                return _read_numbers(numbers, stated, zone)
+                return _read_digits(column._replace(cells=text), numbers, units, stated, zone)
         readings = _read_spelled(column, text, units, stated, zone)
         if any(not len(reading.misfits) for reading in readings.values()):
             break
     return readings
+
+
+def _read_digits(
+    column: Column, numbers: pa.ChunkedArray, units: set[str], stated: str | None, zone: str | None
+) -> Readings:
+    """Numbers, which are dates without separators or else counts since 1970."""
+    if stated in TIME_NUMBERS:
+        return _read_numbers(numbers, stated, zone)
+
+    def spelled(text: pa.ChunkedArray) -> Readings:
+        return _read_spelled(column, text, units, stated, zone)
+
+    def in_any_order(width: int) -> Readings:
+        # A number has lost the zero that its date may start with.
+        text = pc.utf8_lpad(_whole_text(numbers), width, "0")
+        readings = spelled(pc.replace_substring_regex(text, r"^(..)(..)", r"\1/\2/"))
+        return {order: readings[order] for order in DATE_ORDERS}
+
+    if _all_match(numbers, DIGITS_DATE):
+        if not _all_match(numbers, r"\d{6}") or not pc.count(_whole_text(numbers)).as_py():
+            return spelled(_whole_text(numbers))
+        as_days = in_any_order(6) if stated else {}
+        if stated and units - _UNITS_OF["month"]:
+            return as_days
+        return as_days | {YEAR_MONTH: spelled(_whole_text(numbers))[YEAR_MONTH]}
+    as_counts = _read_numbers(numbers, stated, zone)
+    for width, digits in ((6, r"\d{3,6}"), (8, r"\d{3,4}(19|20)\d\d")):
+        if _all_match(numbers, digits):
+            is_padded = is_text(column.cells) and pc.any(pc.starts_with(column.cells, "0")).as_py()
+            return in_any_order(width) | ({} if stated or is_padded else as_counts)
+    return as_counts
 
 
 def _whole_text(numbers: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -105,13 +152,11 @@ def _whole_text(numbers: pa.ChunkedArray) -> pa.ChunkedArray:
     return known.cast(pa.int64()).cast(TEXT)
 
 
-def _are_digit_dates(numbers: pa.ChunkedArray, stated: str | None) -> bool:
-    """Whether all are like 2024 or 20240131."""
+def _all_match(numbers: pa.ChunkedArray, digits: str) -> bool:
+    """Whether all are whole numbers whose digits match a pattern."""
     try:
-        return stated not in TIME_NUMBERS and all(
-            pc.all(
-                pc.match_substring_regex(_whole_text(some), f"^{DIGITS_DATE}$"), min_count=0
-            ).as_py()
+        return all(
+            pc.all(pc.match_substring_regex(_whole_text(some), f"^{digits}$"), min_count=0).as_py()
             for some in (numbers[:16], numbers)
         )
     except pa.ArrowInvalid:
@@ -162,15 +207,8 @@ def _filled(numbers: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray | bool]:
 def _reading(seconds: np.ndarray, known: np.ndarray | bool, zone: str | None) -> Reading:
     valid = seconds.clip(*_VALID_SECONDS)
     misfits = np.flatnonzero((valid != seconds) & known)
-    hours = (_on_clock(valid.astype(np.int64, copy=False), zone) // 3600).astype(np.int32)
+    hours = (on_clock(valid.astype(np.int64, copy=False), zone) // 3600).astype(np.int32)
     return Reading(hours if known is True else np.where(known, hours, NO_TIME), misfits)
-
-
-def _on_clock(seconds: np.ndarray, zone: str | None) -> np.ndarray:
-    """What a clock in `zone` shows at these times of UTC."""
-    if zone in (None, "UTC"):
-        return seconds
-    return pc.local_timestamp(pa.array(seconds, pa.timestamp("s", zone))).cast("int64").to_numpy()
 
 
 def _read_spelled(
@@ -179,11 +217,6 @@ def _read_spelled(
     """Any other text. Cut at the first colon, it has few distinct halves, which Python reads."""
     (date_codes, heads), (time_codes, tails) = _halves(text)
     dates = [parse_date(head, stated == "year-first") for head in heads]
-    spans = [date.span for date in dates]
-    for span in dict.fromkeys(spans):
-        if finer := units - _UNITS_OF.get(span, units):
-            row = int(np.argmax(date_codes == spans.index(span)))
-            raise ValueError(f"{column.quote(row)} is a {span}, and tells no {min(finer)}")
 
     # Most columns' tails all mean the same, so the arithmetic is done once for each pair of a date
     # and a meaning.
@@ -191,8 +224,8 @@ def _read_spelled(
     meant = [meanings.setdefault(parse_rest_of_time(tail), len(meanings)) for tail in tails]
     rests = list(meanings) or [None]
     pairs = date_codes * np.int64(len(rests)) + np.array([*meant, 0]).take(time_codes)
-    codes, keys = as_offsets(cells := pa.chunked_array([pairs])) or distinct_cells(cells)
-    date_codes, rest_codes = np.divmod(keys.to_numpy(), len(rests))
+    codes, keys = whole_number_codes(pairs)
+    date_codes, rest_codes = np.divmod(keys, len(rests))
 
     def of_dates(numbers: Sequence[int | None]) -> np.ndarray:
         return np.array([*numbers, None], float).take(date_codes)  # with NaN for None
@@ -205,13 +238,27 @@ def _read_spelled(
     hour = np.where(np.isnan(noon), hour, np.where(hour <= 12, hour % 12 + noon, np.nan))
     minutes = 60 * hour + of_rests("minute")
     known, zoned = date_codes >= 0, ~np.isnan(offset)
+    dateless = of_dates([date.span == TIME_OF_DAY for date in dates]) == 1
+    minutes[dateless & (of_rests("is_written") == 0)] = np.nan  # a lone number is no time
+
+    def refuse(pairs: np.ndarray, cause: str) -> None:
+        if len(rows := np.flatnonzero((pairs & ~np.isnan(minutes)).take(codes))):
+            raise ValueError(f"{column.quote(int(rows[0]))} {cause}")
+
+    for span in dict.fromkeys(date.span for date in dates):
+        if finer := units - _UNITS_OF.get(span, units):
+            has_span = of_dates([date.span == span for date in dates]) == 1
+            refuse(has_span, f"is a {span}, and tells no {min(finer)}")
+    if dateless.any() and not has_fixed_offset(zone):
+        refuse(dateless & zoned, f"has no date, on which its hour in {zone} depends")
 
     def read(days: tuple[int | None, ...]) -> Reading:
         seconds = 60 * (1440 * of_dates(days) + minutes)
         fits = ~np.isnan(seconds)
         seconds = np.where(fits, seconds, 0).astype(np.int64)
-        seconds[zoned] = _on_clock(seconds[zoned] - 60 * offset[zoned].astype(np.int64), zone)
+        seconds[zoned] = on_clock(seconds[zoned] - 60 * offset[zoned].astype(np.int64), zone)
         hours = _reading(seconds, known, None).values
+        hours[dateless] = NO_DATE + hours[dateless] % 24
         return Reading(hours.take(codes), np.flatnonzero((known & ~fits).take(codes)))
 
     days = [tuple(date.days[order] for date in dates) for order in range(len(DATE_ORDERS))]

@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from jaxmttkrp._io.table.distinct import distinct_cells, recoded
-from jaxmttkrp._io.table.labels import TEXT, Coded
+from jaxmttkrp._io.table.labels import Coded
+from jaxmttkrp._io.table.spelling import as_labels
 from jaxmttkrp._tensor.entries import Entries, count_distinct
 from jaxmttkrp._util.sorting import lex_sort, run_flags
 from jaxmttkrp._util.threads import map_ahead, take, usable_cores
@@ -101,7 +102,7 @@ class Totals:
             known, own = self._keys[mode : mode + 1], [keys[mode] for _, keys in fresh]
             pieces = known + own
             if len({piece.type for piece in pieces}) > 1:  # some batches had only whole numbers
-                pieces = [piece.cast(TEXT) for piece in pieces]
+                pieces = list(map(as_labels, pieces))
             codes, keys = distinct_cells(pa.chunked_array(pieces))
             start = sum(map(len, known))
             for (events, _), batch_keys in zip(fresh, own, strict=True):
