@@ -5,7 +5,6 @@ It takes the options of `splatt cpd`, and writes its files: modeN.mat and lambda
 
 import argparse
 import contextlib
-import importlib
 import json
 import sys
 import time
@@ -92,10 +91,8 @@ def run(args: argparse.Namespace) -> int:
         if getattr(args, option):
             _say(args, note)
 
-    # A process cannot read its part before it has joined the others.
-    ahead = None if args.coordinator else _read_while_jax_imports(args)
     with runtime.configured(args), cluster.joined(args) as mesh:
-        fitted = _fit(args, mesh, *(ahead or _read(args)))
+        fitted = _fit(args, mesh)
     if not _leads(args):
         return 130 if fitted.interrupted else 0
 
@@ -122,26 +119,12 @@ def _say(args: argparse.Namespace, text: object) -> None:
             print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
 
 
-def _read(args: argparse.Namespace) -> tuple[Loaded, float]:
-    """The input, and the seconds that reading it took."""
+def _fit(args: argparse.Namespace, mesh: "Mesh | None") -> _Fitted:
+    """Read the tensor, schedule it and solve."""
     if _leads(args):
         _check_outputs(args, None)
-    began = time.perf_counter()
-    loaded = inputs.load_input_part(args) if args.coordinator else inputs.load_input(args)
-    return loaded, time.perf_counter() - began
-
-
-def _read_while_jax_imports(args: argparse.Namespace) -> tuple[Loaded, float]:
-    with runtime.reading_ahead(args, lambda: _read(args)) as reading:
-        importlib.import_module("jaxmttkrp._fitting.problem")
-    return reading.result()
-
-
-def _fit(
-    args: argparse.Namespace, mesh: "Mesh | None", loaded: Loaded, read_seconds: float
-) -> _Fitted:
-    """Schedule the tensor and solve."""
-    in_parts = args.coordinator is not None
+    in_parts, began = args.coordinator is not None, time.perf_counter()
+    loaded = inputs.load_input_part(args) if in_parts else inputs.load_input(args)
     x = loaded.tensor
     if _leads(args):
         _check_outputs(args, loaded)
@@ -160,7 +143,7 @@ def _fit(
 
     result, interrupted = _solve(args, problem)
     solved = time.perf_counter()
-    seconds = {"read": read_seconds, "schedule": scheduled - read, "solve": solved - scheduled}
+    seconds = {"read": read - began, "schedule": scheduled - read, "solve": solved - scheduled}
     return _Fitted(loaded, problem, s.nnz if in_parts else x.nnz, result, interrupted, seconds)
 
 

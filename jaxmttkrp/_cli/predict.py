@@ -2,11 +2,14 @@
 
 import argparse
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxmttkrp._cli import questions
 from jaxmttkrp._cli.runtime import at_least
 from jaxmttkrp._models import LabelledModel
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
     questions.check_output(args.output, [args.model, args.table])
     m = LabelledModel.load(args.model)
 
-    def frames() -> Iterator[Any]:
+    def frames() -> Iterator["pa.Table"]:
         surprise, scored = args.surprise or bool(args.anomalies), None
         for scored in score_rows(
             m, args.table, args.unseen, surprise, questions.reading(args), True

@@ -20,7 +20,7 @@ def add_model_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file that `cpd -o MODEL.npz` wrote")
 
 
-def add_table_arguments(parser: argparse.ArgumentParser) -> Any:
+def add_table_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     """Add the options for a table that differs from the model's own, and return their group."""
     group = parser.add_argument_group("reading TABLE (default: as the model's own table was read)")
     add = group.add_argument

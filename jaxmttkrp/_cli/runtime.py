@@ -3,17 +3,12 @@
 JAX is imported only when they are applied, so that `--help` does not wait for it.
 """
 
-import _imp
 import argparse
 import contextlib
-import gc
 import importlib.util
 import os
 import pkgutil
-import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from typing import TypeVar
 
 from jaxmttkrp._backends import backend_names
 from jaxmttkrp._cli import interrupts
@@ -23,8 +18,6 @@ from jaxmttkrp._util.checks import checked_amount
 
 # XLA sizes its pool by the first two, and the libraries under NumPy and SciPy by the others.
 _THREAD_VARIABLES = ("PJRT_NPROC", "NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-
-Result = TypeVar("Result")
 
 
 def at_least(low: int) -> Callable[[str], int]:
@@ -80,34 +73,6 @@ def configured(args: argparse.Namespace) -> Iterator[None]:
     precision = jax.enable_x64(True) if args.float64 else contextlib.nullcontext()
     with dropping_cut_entries(), precision:
         yield
-
-
-@contextlib.contextmanager
-def reading_ahead(args: argparse.Namespace, read: Callable[[], Result]) -> Iterator[Future[Result]]:
-    """Call `read` in a thread while the block imports JAX, and wait for it at the block's end.
-
-    Two threads that import at once can meet half-made modules. So `read` stops at its first new
-    import until the block ends, and the block must not ask for the result.
-    """
-    future: Future[Result] = Future()
-
-    def work() -> None:
-        try:
-            future.set_result(read())
-        except BaseException as error:
-            future.set_exception(error)
-
-    _limit_threads(args)
-    with contextlib.ExitStack() as stack:
-        _imp.acquire_lock()
-        stack.callback(_imp.release_lock)
-        # Imports make many objects and little garbage.
-        gc.disable()
-        stack.callback(gc.enable)
-        # A daemon, so that neither Ctrl-C nor an error waits for a long file.
-        threading.Thread(target=work, daemon=True).start()
-        yield future
-    future.result()
 
 
 def _may_use_accelerator() -> bool:

@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxmttkrp._interop.arrays import to_host, to_host_or_jax
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.libraries import is_instance, require
 
 
-def as_model(obj: Any) -> CPModel:
+def as_model(obj: object) -> CPModel:
     """`obj` as a `CPModel` of NumPy or JAX arrays, with its shapes checked and nothing rescaled.
 
     Args:
@@ -41,7 +42,7 @@ def as_model(obj: Any) -> CPModel:
     return CPModel(weights, factors)
 
 
-def to_tensorly(model: Any) -> Any:
+def to_tensorly(model: object) -> Any:
     """A copy of the model as a TensorLy `CPTensor`, in the arrays of TensorLy's back end."""
     tensorly = require("tensorly", "to_tensorly", "tensorly")
     weights, factors = as_model(model)
@@ -49,7 +50,7 @@ def to_tensorly(model: Any) -> Any:
     return tensorly.cp_tensor.CPTensor((weights, factors))
 
 
-def to_pyttb(model: Any) -> Any:
+def to_pyttb(model: object) -> Any:
     """A copy of the model as a pyttb `ktensor`, in the float64 that pyttb requires."""
     pyttb = require("pyttb", "to_pyttb", "pyttb")
     weights, factors = as_model(model)
@@ -74,7 +75,7 @@ def _weights_and_factors(obj: Any) -> tuple[Any, Any]:
     return None, obj
 
 
-def _real_array(a: Any, name: str) -> Any:
+def _real_array(a: object, name: str) -> Array:
     array = to_host_or_jax(a)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {array.dtype}")

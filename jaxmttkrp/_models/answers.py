@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from jaxmttkrp._io.table.labels import MISSING_LABEL, TEXT, Coded
 from jaxmttkrp._io.table.writing import label_field, unused_name
 from jaxmttkrp._methods.likelihoods import GAUSSIAN
+from jaxmttkrp._methods.listing import Keywords
 from jaxmttkrp._models.base import Labelled
 from jaxmttkrp._models.lookup import UNSEEN, Found, UnseenCount
 from jaxmttkrp._tensor.sampling import sample_on_host
@@ -35,7 +36,7 @@ def score_rows(
     table: object,
     unseen: str,
     surprise: bool,
-    reading: Mapping[str, Any],
+    reading: Keywords,
     all_columns: bool = False,
 ) -> Iterator[Scored]:
     """Each batch's answers. An unseen label that is not allowed raises once all are counted.
@@ -68,9 +69,7 @@ def score_rows(
         raise ValueError(f"{count}; set unseen (--unseen) to 'blank' or 'typical', or fold them in")
 
 
-def surprise_of_rows(
-    m: Labelled, table: object, unseen: str, reading: Mapping[str, Any]
-) -> np.ndarray:
+def surprise_of_rows(m: Labelled, table: object, unseen: str, reading: Keywords) -> np.ndarray:
     """One number for each row, also where rows are judged by their totals."""
     pieces = [np.empty(0)]
     for scored in score_rows(m, table, unseen, True, reading):
@@ -119,7 +118,7 @@ def top_labels(
     given: Mapping[int, object],
     count: int,
     without: object,
-    reading: Mapping[str, Any],
+    reading: Keywords,
 ) -> pa.Table:
     """The labels of `mode` with the highest predictions."""
     count = checked_int("count", count, 1)
@@ -162,7 +161,7 @@ def _mean_predictions(
 
 
 def _seen(
-    m: Labelled, mode: int, given: dict[int, int], table: object, reading: Mapping[str, Any]
+    m: Labelled, mode: int, given: dict[int, int], table: object, reading: Keywords
 ) -> np.ndarray:
     """The indices of `mode` in rows with the given labels. A film seen in any month is seen."""
     matched = [other for other in given if not m._lookup.specs[other].unit] or list(given)

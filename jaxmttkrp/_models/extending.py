@@ -1,8 +1,5 @@
 """The labels that folding in adds to a model, and the entries that their rows are fitted to."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 
@@ -11,6 +8,7 @@ from jaxmttkrp._io.table.assembly import period_span
 from jaxmttkrp._io.table.labels import MISSING_LABEL
 from jaxmttkrp._io.table.options import SPANS
 from jaxmttkrp._io.table.periods import numbers_of_labels, period_labels
+from jaxmttkrp._methods.listing import Keywords
 from jaxmttkrp._models.base import Labelled
 from jaxmttkrp._models.labels import Mode
 from jaxmttkrp._models.lookup import UNSEEN, Found, UnseenCount
@@ -20,7 +18,7 @@ from jaxmttkrp._util.errors import warn
 
 
 def extended_factor(
-    m: Labelled, table: object, mode: int | None, reading: Mapping[str, Any]
+    m: Labelled, table: object, mode: int | None, reading: Keywords
 ) -> tuple[int, Mode, np.ndarray]:
     """The number of the mode that has new labels, that mode with them, and its factor."""
     modes = range(len(m.mode_names))

@@ -34,8 +34,8 @@ _ROW_GAP, _COLUMN_GAP, _SCALE_ROOM = 0.36, 0.3, 0.3
 
 
 def plot_factors(
-    model: Any,
-    x: Any = None,
+    model: object,
+    x: object = None,
     *,
     count: int = 5,
     components: Sequence[int] | None = None,
@@ -55,8 +55,8 @@ def plot_factors(
 
 
 def factor_figure(
-    model: Any,
-    x: Any = None,
+    model: object,
+    x: object = None,
     *,
     count: int = 5,
     components: Sequence[int] | None = None,

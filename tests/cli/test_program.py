@@ -1,10 +1,8 @@
 """What all commands share: a quick start, one line for an error or Ctrl-C, threads, the cache."""
 
-import argparse
 import os
 import subprocess
 import sys
-import threading
 import warnings
 from pathlib import Path
 
@@ -14,7 +12,7 @@ import pytest
 from jax.experimental import pallas as pl
 
 import jaxmttkrp as jm
-from jaxmttkrp._cli import _COMMANDS, check, main, runtime
+from jaxmttkrp._cli import _COMMANDS, check, main
 
 ROOT = Path(jm.__file__).parent.parent
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals")
@@ -122,42 +120,10 @@ def test_ctrl_c_ends_the_run_whatever_an_import_makes_of_it(tmp_path, reaction):
     assert python(as_check("    import slow"), tmp_path) == (130, "", "jaxmttkrp: interrupted\n")
 
 
-@posix_only
-def test_ctrl_c_does_not_wait_for_the_reading(tmp_path):
-    body = """
-    import threading
-    threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
-    with runtime.reading_ahead(args, threading.Event().wait):
-        pass"""
-    assert python(as_check(body), tmp_path) == (130, "", "jaxmttkrp: interrupted\n")
-
-
-def test_reading_goes_on_beside_the_block_but_imports_after_it(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
-    (tmp_path / "needed_to_read.py").write_text("VALUE = 7")
-    started, imported = threading.Event(), threading.Event()
-
-    def read():
-        started.set()
-        import needed_to_read
-
-        imported.set()
-        return needed_to_read.VALUE
-
-    with runtime.reading_ahead(argparse.Namespace(threads=None), read) as reading:
-        assert started.wait(300)
-        assert not imported.wait(0.1)
-    assert reading.result(timeout=0) == 7
-
-
-def test_warnings_and_errors_of_the_reading_are_reported(monkeypatch, capsys):
-    def read():
+def test_warnings_and_errors_take_one_line_each(monkeypatch, capsys):
+    def run(args):
         warnings.warn("odd", stacklevel=1)
         raise ValueError("bad")
-
-    def run(args):
-        with runtime.reading_ahead(argparse.Namespace(threads=None), read):
-            pass
 
     monkeypatch.setattr(check, "run", run)
     assert main(["check", "x"]) == 1
@@ -177,9 +143,8 @@ def test_threads_are_not_pinned_where_a_gpu_may_be_used(tmp_path, platforms, ins
         (tmp_path / "jax_plugins" / "xla_cuda12" / "__init__.py").touch()
     body = """
     args.threads = 1
-    with runtime.reading_ahead(args, lambda: os.sched_getaffinity(0)) as cores:
-        pass
-    print(len(cores.result()), os.environ["PJRT_NPROC"])"""
+    runtime._limit_threads(args)
+    print(len(os.sched_getaffinity(0)), os.environ["PJRT_NPROC"])"""
     cores = 1 if pinned else len(os.sched_getaffinity(0))
     assert python(as_check(body), tmp_path, JAX_PLATFORMS=platforms) == (0, f"{cores} 1\n", "")
 
