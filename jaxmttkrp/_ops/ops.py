@@ -5,6 +5,7 @@ All but `spmd` see a single shard, so on a mesh they belong inside a function gi
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxmttkrp._ops import rules
 from jaxmttkrp._plumbing.formula import EntryFunction, Formula
 from jaxmttkrp._plumbing.opaque import opaque
 from jaxmttkrp._schedule.layout import Core, Schedule
+from jaxmttkrp._schedule.packing import rounded_size
 from jaxmttkrp._tensor.sampling import sample_on_host
 from jaxmttkrp._util.arrays import Array, Factors
 from jaxmttkrp._util.libraries import is_tracer
@@ -43,6 +45,30 @@ def norm(s: Schedule) -> Array:
 def scale(s: Schedule) -> Array:
     """The tensor's norm, or 1 if it is zero: the unit in which squares stay in range."""
     return namespace(s).where(s._norm > 0, s._norm, 1)
+
+
+def shareable(s: Schedule) -> Schedule:
+    """The schedule with no `nnz` in its structure, so that like tensors share their programs.
+
+    This is what a method's `init` and `step` get. They ask for `count` or `rough_count`.
+    """
+    if s.mesh is not None or s._count is not None:  # the arrays of a mesh have exact sizes anyway
+        return s
+    unknown: Any = None
+    return dataclasses.replace(s, nnz=unknown, _count=count(s), _rough_count=rough_count(s))
+
+
+def count(s: Schedule) -> Array:
+    """The number of stored entries, in the schedule's precision."""
+    return np.asarray(s.nnz, s.dtype) if s._count is None else s._count
+
+
+def rough_count(s: Schedule) -> int:
+    """That number rounded up, for static sizes. It is the tensor's size only if none is absent."""
+    if s._count is not None:
+        return s._rough_count
+    rounded = rounded_size(s.nnz, 1 if s.nnz < 1 << 15 else 4)
+    return max(min(rounded, math.prod(s.shape) - 1), s.nnz)
 
 
 def first_device(s: Schedule) -> Any:

@@ -135,6 +135,9 @@ class Schedule:
     format: str = static()
     backend: str = static()
     mesh: Mesh | None = static()
+    # What `ops.shareable` puts in place of `nnz`: the count as data, and a rounded one.
+    _count: Array | None = None
+    _rough_count: int = dataclasses.field(default=0, metadata={"static": True})
 
     @property
     def dtype(self) -> np.dtype:

@@ -88,7 +88,9 @@ def plan_merge(
         if len(groups) == 2:
             product = costs.dense_pass(length(groups[0]), length(groups[1]))
             plans.append((ends + len(visits) * product, MergePlan(groups, True)))
-    return min(plans, key=lambda option: option[0])[1]
+    # Chance must not settle a near tie, or like tensors would not share their programs.
+    cheap = 1.01 * min(cost for cost, _ in plans)
+    return next(plan for cost, plan in plans if cost <= cheap)
 
 
 def _merging_cost(keys: int, lengths: Sequence[int], costs: Costs) -> float:

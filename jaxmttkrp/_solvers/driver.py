@@ -179,7 +179,9 @@ def _burst_length(method: Method, s: Schedule, width: int, watched: bool) -> int
 
     It is an estimate and not a timing, since all processes of a run must choose alike.
     """
-    seconds = 1e-10 * width * method.passes * (len(s.shape) * s.nnz + 50 * sum(s.shape))
+    seconds = (
+        1e-10 * width * method.passes * (len(s.shape) * ops.rough_count(s) + 50 * sum(s.shape))
+    )
     # Set-up is mostly mapping fresh memory, which for large factors takes half a sweep's time.
     sweeps = 1 / seconds if watched else max(4 / seconds, min(12 / seconds, 20))
     return int(np.clip(sweeps, 1, LONGEST_BURST))

@@ -33,7 +33,7 @@ class Loop:
     def __init__(
         self, method: Method, s: Schedule, options: SharedOptions, sort: bool, traced: bool
     ) -> None:
-        self.method, self.s, self.options, self.sort = method, s, options, sort
+        self.method, self.s, self.options, self.sort = method, ops.shareable(s), options, sort
         self.on_host = ops.namespace(s) is np
         # Inside a caller's `jit` all is traced, even if no argument is.
         self.is_traced = traced or (not self.on_host and is_tracer(lax.stop_gradient(ops.norm(s))))
@@ -82,7 +82,7 @@ class Loop:
         method, s, options = self.method, self.s, self.options
         if self.on_host or self.is_traced or s.mesh is not None:
             return
-        about = s.shape, s.nnz, s.dtype, s.format, s.backend, jax.tree.structure(options)
+        about = s.dtype, jax.tree.structure((s, options))
         if next(_runs_of_kind(method, start, rank, about)):
             return
         programs = self.programs(start, rank, source)

@@ -19,5 +19,5 @@ def passes(s: Schedule, factor: Array) -> int:
     It depends on the tensor alone, so that every schedule gives the same result.
     """
     rows, rank = factor.shape
-    affordable = (s.nnz + 4_000_000) // (rank * (rows * rank + 10_000))
+    affordable = (ops.rough_count(s) + 4_000_000) // (rank * (rows * rank + 10_000))
     return min(max(affordable, 1), _MOST_PASSES)

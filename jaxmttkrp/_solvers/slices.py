@@ -29,7 +29,8 @@ def slice_counts(s: Schedule) -> dict[str, Array]:
 
 def count_outside(s: Schedule, holds: Callable[[Array], Array]) -> int | None:
     """How many stored values fail a test, or `None` if they are traced."""
-    count = (_outside if ops.namespace(s) is np else _jitted_outside)(holds, s)
+    with jax.transfer_guard("allow"):  # as in the driver
+        count = (_outside if ops.namespace(s) is np else _jitted_outside)(holds, ops.shareable(s))
     return None if is_tracer(count) else int(jax.device_get(count))
 
 

@@ -84,8 +84,8 @@ def step(s: Schedule, state: State, options: Options) -> State:
         factors[mode], model_variance, own_divergence = _update(s, factors, mode, extra, options)
         divergence = divergence + own_divergence
     squared = problem.squared_error(s, factors)
-    extra["noise"] = squared + model_variance / float(s.nnz) + _least_noise(s)
-    objective = extra["noise"] * xp.exp(xp.minimum(divergence / float(s.nnz), 40))
+    extra["noise"] = squared + model_variance / ops.count(s) + _least_noise(s)
+    objective = extra["noise"] * xp.exp(xp.minimum(divergence / ops.count(s), 40))
     # Gains count against the values' spread, since a large mean is no sign of a good fit.
     gain = xp.sqrt(state.scores["objective"]) - xp.sqrt(objective)
     tol = options.tol * xp.sqrt(extra["variance"])
@@ -165,13 +165,13 @@ def _preconditioner(
 ) -> Callable[[Array], Array]:
     """A solver for rows that have their own `diagonal`, and the correlations of a typical row."""
     xp, others = ops.namespace(s), [m for m in range(len(factors)) if m != mode]
-    shares = {m: extra[f"counts{m}"] / float(s.nnz) for m in others}
+    shares = {m: extra[f"counts{m}"] / ops.count(s) for m in others}
     typical = dense.hadamard(
         sums.column_products(factors[m] * shares[m], factors[m]) for m in others
     )
     # The diagonal that `typical` itself implies may be larger, where the entries are not at random.
     seen = (extra[f"counts{mode}"] > 0).astype(s.dtype)
-    sizes = sums.column_sums(diagonal * seen) / float(s.nnz)
+    sizes = sums.column_sums(diagonal * seen) / ops.count(s)
     scales = (xp.maximum(sizes, xp.diagonal(typical)) * (1 + _DAMPING)) ** -0.5
     unit = xp.eye(len(typical), dtype=bool)
     inverse = algebra.definite_inverse(

@@ -26,17 +26,17 @@ class Options(SharedOptions):
 
 def unit(s: Schedule) -> Array:
     """The root mean square of the stored values."""
-    return ops.scale(s) / s.nnz**0.5
+    return ops.scale(s) / ops.count(s) ** 0.5
 
 
 def squared_error(s: Schedule, factors: list[Array]) -> Array:
     """The mean squared error of the stored entries."""
     size = unit(s)
-    return ops.entry_sum(s, factors, lambda x, m: (x / size - m) ** 2) / float(s.nnz)
+    return ops.entry_sum(s, factors, lambda x, m: (x / size - m) ** 2) / ops.count(s)
 
 
 def mean_and_variance(s: Schedule) -> tuple[Array, Array]:
     """The mean and the variance of the stored values."""
     size, ones = unit(s), slices.ones(s)
-    mean = ops.entry_sum(s, ones, lambda x, _: x / size) / float(s.nnz)
-    return mean, ops.entry_sum(s, ones, lambda x, _: (x / size - mean) ** 2) / float(s.nnz)
+    mean = ops.entry_sum(s, ones, lambda x, _: x / size) / ops.count(s)
+    return mean, ops.entry_sum(s, ones, lambda x, _: (x / size - mean) ** 2) / ops.count(s)

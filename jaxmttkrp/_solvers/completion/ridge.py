@@ -76,13 +76,13 @@ def _swept(
     counts = [state.extra[f"counts{mode}"] for mode in range(len(factors))]
 
     def moments(mode: int) -> Array:
-        return sums.column_products(factors[mode] * (counts[mode] / float(s.nnz)), factors[mode])
+        return sums.column_products(factors[mode] * (counts[mode] / ops.count(s)), factors[mode])
 
     means = [moments(mode) for mode in range(len(factors))]
     columns = list(state.model.factors)
     for mode in options.free_modes(s):
         typical = dense.hadamard(means[:mode] + means[mode + 1 :])
-        ridge = options.reg * float(s.nnz) / sizes[mode]
+        ridge = options.reg * ops.count(s) / sizes[mode]
         diagonal = counts[mode] * xp.diagonal(typical)[None, :] + ridge
         precondition = _preconditioner(xp, typical, counts[mode], ridge)
         bounded = mode in options.nonnegative

@@ -55,7 +55,7 @@ class Options(SharedOptions):
 
     def objective(self, s: Schedule) -> Objective:
         """What these options minimise on a tensor."""
-        has_zeros = self.absent == "zero" and s.nnz < math.prod(s.shape)
+        has_zeros = self.absent == "zero" and ops.rough_count(s) < math.prod(s.shape)
         positive = len(self.nonnegative) == len(s.shape)
         return Objective(self.loss, self.loss_parameter, positive, has_zeros)
 

@@ -97,7 +97,7 @@ class Objective(NamedTuple):
         """A draw's number to the absent entries that it looks at, chosen to suit this model."""
         if not self.samples:
             return lambda _: None
-        size = zeros.sample_size(s.nnz)
+        size = zeros.sample_size(ops.rough_count(s))
         if math.prod(s.shape) <= 2 * size:
             everything = compiled(s, zeros.every_entry)(s.shape)
             return lambda _: everything
