@@ -2,6 +2,9 @@
 
 import lazy_loader
 
+# It notes the time of this import, and watches for forks from now on.
+from jaxmttkrp._util import process as _process  # noqa: F401
+
 __version__ = "0.2.0"
 
 # `__init__.pyi` lists the public names. Each is imported on first use, as JAX takes a second.

@@ -15,10 +15,13 @@ from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.errors import DisagreementError, warn
+from jaxmttkrp._util.process import check_jax_can_run
 
 
 def resolve_backend(name: str, device: Any, dtype: np.dtype) -> str:
     """The back end that `name` means on `device`, which is `None` for the host."""
+    if device is not None:
+        check_jax_can_run()
     if name == "auto":
         return _first_that_works(device, dtype)
     backend = backend_named(name)

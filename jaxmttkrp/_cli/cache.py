@@ -10,6 +10,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxmttkrp._util.cache import cache_folder, trim
+
+_MOST_BYTES = 128 << 20
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.+?)': ")
 
 
@@ -18,14 +21,10 @@ def keep_compilations() -> None:
     import jax
 
     if _folder() is None:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxmttkrp")
-            # Whoever can write there can run code as this user.
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
+        if (folder := cache_folder()) is None or not os.access(folder, os.W_OK):
             return
-        if not os.access(folder, os.W_OK):
-            return
+        with contextlib.suppress(OSError):
+            trim(folder, _MOST_BYTES)
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 

@@ -12,6 +12,7 @@ from jaxmttkrp._tensor.sampling import sample_on_host
 from jaxmttkrp._tensor.sparse import checked_coords
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.libraries import is_jax, is_tracer
+from jaxmttkrp._util.process import check_jax_can_run
 
 # The most numbers in a temporary of gathered factor rows.
 _CHUNK_ELEMENTS = 1 << 19
@@ -46,6 +47,7 @@ def predict(model: object, coords: Any) -> Array:
         raise TypeError(f"coords must be integers, not {coords.dtype}")
     on_device = any(map(is_jax, (rows, model.weights, *model.factors)))
     if on_device:
+        check_jax_can_run()
         values = _jax_evaluator()(model, rows, max(_CHUNK_ELEMENTS // model.rank, 1))
     else:
         factors = list(model.factors)

@@ -1,6 +1,6 @@
 """A caller's tensor as a schedule, and their factors as arrays that fit it."""
 
-import warnings
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,21 +12,32 @@ from jaxmttkrp._interop import as_model, to_host, to_host_or_jax
 from jaxmttkrp._plumbing.opaque import whole
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.errors import warn
+from jaxmttkrp._util.process import check_jax_can_run
 
 
 def as_schedule(x: Any) -> Schedule:
     """A schedule in a precision that JAX now has, and a tensor's default schedule."""
     if not isinstance(x, Schedule):
         return build_schedule(x)
-    if x._on_host or jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype:
+    if x._on_host:
         return x
-    warnings.warn(
+    check_jax_can_run()
+    if x.dtype == np.float32 and x._built_in == "float64":
+        warn(
+            "this float64 schedule has been rounded to float32, as happens when it is unpickled, "
+            "moved or passed to jit while JAX's x64 mode is off; turn that on first, or build the "
+            "schedule again"
+        )
+    if jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype:
+        return x
+    warn(
         "this float64 schedule is rounded to float32 on every call, since JAX's x64 mode is off; "
-        "turn that on, or build the schedule again",
-        stacklevel=3,
+        "turn that on, or build the schedule again"
     )
     with jax.enable_x64(True):
-        return jax.tree.map(lambda a: a.astype(np.float32) if a.dtype == np.float64 else a, x)
+        rounded = jax.tree.map(lambda a: a.astype(np.float32) if a.dtype == np.float64 else a, x)
+    return dataclasses.replace(rounded, _built_in="float32")  # the caller has been told
 
 
 def checked_model(s: Schedule, model: Any) -> CPModel:

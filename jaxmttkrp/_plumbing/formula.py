@@ -46,6 +46,7 @@ class Step(NamedTuple):
     primitive: Primitive
     operands: tuple[int | Constant, ...]
     params: tuple[tuple[str, Any], ...]
+    dtypes: tuple[np.dtype, ...]  # of its results
 
 
 @jax.tree_util.register_dataclass
@@ -86,9 +87,9 @@ class Formula:
                 elif name == "convert_element_type" and isinstance(found[0], Constant):
                     found = [found[0].astype(equation.params["new_dtype"])]
                 elif name != "pvary":  # what varies over a mesh is settled anew at each use
-                    steps.append(
-                        Step(equation.primitive, tuple(found), (*equation.params.items(),))
-                    )
+                    params = tuple(equation.params.items())
+                    dtypes = tuple(atom.aval.dtype for atom in equation.outvars)
+                    steps.append(Step(equation.primitive, tuple(found), params, dtypes))
                     found = list(range(count, count := count + len(equation.outvars)))
                 places.update(zip(equation.outvars, found, strict=True))
             return [place(atom) for atom in jaxpr.outvars]
@@ -100,6 +101,14 @@ class Formula:
     def reads_model(self) -> bool:
         """Whether an `EntryFunction`'s result depends on its second argument."""
         return self.result == 1 or any(1 in step.operands for step in self.steps)
+
+    @property
+    def dtypes(self) -> set[np.dtype]:
+        """The types of its scalars, its constants and the results of its steps."""
+        places = [self.result, *(place for step in self.steps for place in step.operands)]
+        constants = [place for place in places if isinstance(place, Constant)]
+        results = {dtype for step in self.steps for dtype in step.dtypes}
+        return results | {number.dtype for number in (*constants, *self.scalars)}
 
     def evaluate(
         self,

@@ -20,6 +20,7 @@ from jaxmttkrp._plumbing.opaque import whole
 from jaxmttkrp._schedule.costs import Costs
 from jaxmttkrp._tensor.sparse import as_value_vector
 from jaxmttkrp._util.arrays import Array, ArrayT
+from jaxmttkrp._util.process import check_jax_can_run
 
 
 def static() -> Any:
@@ -138,6 +139,12 @@ class Schedule:
     # What `ops.shareable` puts in place of `nnz`: the count as data, and a rounded one.
     _count: Array | None = None
     _rough_count: int = dataclasses.field(default=0, metadata={"static": True})
+    # The precision that it was built in. With x64 off, JAX rounds float64 arrays without a word.
+    _built_in: str = dataclasses.field(default="", metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        if not self._built_in:
+            object.__setattr__(self, "_built_in", str(getattr(self._norm, "dtype", "")))
 
     @property
     def dtype(self) -> np.dtype:
@@ -165,6 +172,7 @@ class Schedule:
         if self._on_host:
             shards, norm = _sharded_and_norm(np.asarray(values), held.shape, self.dtype)
         else:
+            check_jax_can_run()
             on_device = values if isinstance(values, jax.Array) else jax.device_put(values)
             run = jax.jit(_sharded_and_norm, static_argnums=(1, 2))
             shards, norm = run(on_device, held.shape, self.dtype)

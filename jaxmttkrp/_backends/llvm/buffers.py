@@ -29,6 +29,8 @@ from jaxmttkrp._backends.llvm.targets import target
 
 CACHE_LINE = 64
 _HUGE_PAGE, _MADV_HUGEPAGE, _MADV_COLLAPSE = 2 << 20, 14, 25
+# A range may be freed and mapped anew, so it counts as new again after this many seconds.
+_REMEMBERED_SECONDS, _REMEMBERED_RANGES = 16, 61
 
 
 class Buffer:
@@ -108,15 +110,17 @@ class Buffer:
     def ask_for_huge_pages(self) -> None:
         """Have a large array take fewer faults, and its rows fewer walks of the page table.
 
-        One hint is for untouched memory. The other moves what is in use, from Linux 6.1 on.
+        One hint is for untouched memory. The other moves what is in use, from Linux 6.1 on. That
+        may stall to compact memory, so a kernel does not repeat it for a range that it just gave.
         """
         if target().huge_pages:
             start = Value(builder().ptrtoint(self.address(0).raw, INT))
             end = start + self.size * self.dtype.itemsize
             first, last = (start + _HUGE_PAGE - 1) & -_HUGE_PAGE, end & -_HUGE_PAGE
             with when(last - first > 2 * _HUGE_PAGE):
-                for advice in (_MADV_HUGEPAGE, _MADV_COLLAPSE):
-                    call("madvise", INT32, first, last - first, constant(advice, INT32))
+                call("madvise", INT32, first, last - first, constant(_MADV_HUGEPAGE, INT32))
+                with when(_is_new_range(first, last)):
+                    call("madvise", INT32, first, last - first, constant(_MADV_COLLAPSE, INT32))
 
     def prefetch(self, offset: Number, level: int = 1) -> None:
         """Ask for an element in a level of the cache. It is a hint, so it may miss the array."""
@@ -157,3 +161,15 @@ class Buffer:
         if isinstance(value, Value) and self.dtype.kind != "f":
             value = Value(builder().trunc(value.raw, self._type(width)))
         builder().store(as_type(value, self._type(width)), address, align=self.dtype.itemsize)
+
+
+def _is_new_range(first: Value, last: Value) -> Value:
+    """Whether a hash table of this kernel's recent ranges of huge pages lacks this one. Add it."""
+    table = builder().module.words(_REMEMBERED_RANGES)
+    recent = Buffer(np.int64, lambda: (table, [_REMEMBERED_RANGES]))
+    pages = first + (last - first) // _HUGE_PAGE  # the length fits in the address's zero bits
+    slot, period = pages % _REMEMBERED_RANGES, call("time", INT, 0) // _REMEMBERED_SECONDS
+    stamp = pages + period * (1 << 48)  # above the bits of an address
+    is_new = ~recent[slot].equals(stamp)
+    recent[slot] = stamp
+    return is_new

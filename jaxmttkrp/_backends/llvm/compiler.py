@@ -3,17 +3,19 @@
 import ctypes
 import functools
 import hashlib
-import os
 import threading
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import jax
+import llvmlite
 import numpy as np
 from llvmlite import binding
 
-from jaxmttkrp._backends.llvm import ffi, threads
+from jaxmttkrp._backends.llvm import ffi, machine_code, threads
 from jaxmttkrp._backends.llvm.buffers import Buffer
+from jaxmttkrp._backends.llvm.descriptions import NoDescriptionError, described
+from jaxmttkrp._backends.llvm.instruction_sets import within_xlas_limit
 from jaxmttkrp._backends.llvm.language import (
     INT,
     NULL,
@@ -26,10 +28,10 @@ from jaxmttkrp._backends.llvm.language import (
     when,
 )
 from jaxmttkrp._backends.llvm.targets import Module, Target, describe, on_this_system
+from jaxmttkrp._util.cache import read_entry, source_digest, write_entry
 
-_HANDLER = "handler"
-_C_FUNCTIONS = ("malloc", "free", "sched_yield", "memset", "memcpy", "madvise")
 _lock = threading.RLock()
+_addresses: dict[str, int] = {}  # of the functions that this process has loaded, by name
 
 
 class Operand(NamedTuple):
@@ -47,29 +49,32 @@ class Kernel(NamedTuple):
     """
 
     write: Callable[..., None]
-    tree: Any
+    tree: jax.tree_util.PyTreeDef
     results: tuple[Operand, ...]
     arguments: tuple[Operand, ...]
-    options: tuple[tuple[str, Any], ...]
+    options: tuple[tuple[str, Hashable], ...]
 
 
 @functools.cache
 def host() -> Target:
-    """The processor of this machine, held to AVX2 if XLA is."""
+    """The processor of this machine, held to the instructions that XLA is held to."""
     try:
         features = binding.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot list them on every system
         features = ""
-    if "xla_cpu_max_isa=AVX2" in os.environ.get("XLA_FLAGS", "") and "+avx512f" in features:
-        features = features.replace("+avx512", "-avx512") + ",-avx512f"  # the last word counts
     triple, cpu = binding.get_process_triple(), binding.get_host_cpu_name()
-    return on_this_system(describe(triple, cpu, features))
+    return on_this_system(describe(triple, *within_xlas_limit(triple, cpu, features)))
+
+
+def fingerprint(target: Target) -> str:
+    """All that shapes a kernel's machine code, besides the kernel and the package's source."""
+    return f"{target} llvmlite {llvmlite.__version__} LLVM {binding.llvm_version_info}"
 
 
 def handler_name(kernel: Kernel) -> str:
-    """Compile a kernel for this machine, once, and give the name by which XLA knows it."""
+    """Make a kernel ready for this machine, once, and give the name by which XLA knows it."""
     with _lock:
-        return _register(_cached_source(kernel, host()), host())
+        return _handler_name(kernel, host())
 
 
 def host_function(kernel: Kernel) -> Callable[[bytes], int]:
@@ -82,40 +87,57 @@ def host_function(kernel: Kernel) -> Callable[[bytes], int]:
 
 
 @functools.cache
-def _register(text: str, target: Target) -> str:
-    # JAX's compilation cache keeps the name, so that must say what the code does.
-    name = f"jaxmttkrp_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
+def _handler_name(kernel: Kernel, target: Target) -> str:
     _load_runtime()
-    handler = ctypes.CFUNCTYPE(None)(_load(text, target, _HANDLER))
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    name, address = _loaded(source, kernel, target)
+    _register(name, address)
     return name
 
 
 @functools.cache
+def _register(name: str, address: int) -> None:
+    handler = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(address))
+    jax.ffi.register_ffi_target(name, handler, platform="cpu")
+
+
+@functools.cache
 def _host_function(kernel: Kernel, target: Target) -> Callable[[bytes], int]:
-    def locate(index: int) -> tuple[Value, list[Any]]:
-        table, widths = threads.frame(), kernel.arguments[index].shape[1:]
-        shape = [ffi.element(table, 2 * index + 1, INT), *widths]
-        return ffi.element(table, 2 * index, POINTER), shape
-
-    module, operands = Module(target), enumerate(kernel.arguments)
-    body = _body(
-        module, kernel, [Buffer(o.dtype, functools.partial(locate, i)) for i, o in operands]
-    )
-    with function(module, _HANDLER, INT, POINTER):
-        call(body, VOID, threads.frame())
-        for _ in module.if_strayed():
-            builder().ret(INT(1))
-    return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)(_load(str(module), target, _HANDLER))
+    _, address = _loaded(_host_source, kernel, target)
+    return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)(address)
 
 
-def source(kernel: Kernel, target: Target) -> str:
+@functools.cache
+def _load_runtime() -> None:
+    _, address = _loaded(_runtime_source, None, host())
+    binding.add_symbol(threads.RUN_TASKS, address)
+
+
+def _loaded(write: Callable[..., str], kernel: Kernel | None, target: Target) -> tuple[str, int]:
+    """The name and address of the function that `write(kernel, target, name)` writes.
+
+    Its code comes from the disk if it is there, and then not even its IR is written. The name is a
+    hash of all that shapes the code, since JAX's compilation cache keeps it.
+    """
+    try:
+        identity = source_digest() and f"{source_digest()} {described((write, kernel))}"
+    except NoDescriptionError:
+        identity = None
+    key = f"{fingerprint(target)} {identity or write(kernel, target)}"
+    name = f"jaxmttkrp_{hashlib.sha256(key.encode()).hexdigest()[:32]}"
+    if name not in _addresses:
+        if (code := read_entry(key)) is None:
+            write_entry(key, code := machine_code.object_file(write(kernel, target, name), target))
+        _addresses[name] = machine_code.load(code, name)
+    return name, _addresses[name]
+
+
+def source(kernel: Kernel, target: Target, name: str = "handler") -> str:
     """The LLVM IR of a kernel, as a handler of XLA's foreign function interface."""
     module = Module(target)
     body = _body(
         module, kernel, _buffers("rets", kernel.results) + _buffers("args", kernel.arguments)
     )
-    with function(module, _HANDLER, POINTER, POINTER):
+    with function(module, name, POINTER, POINTER, exported=True):
         _return_unless_executing()
         call(body, VOID, threads.frame())
         for _ in module.if_strayed():
@@ -127,53 +149,32 @@ def source(kernel: Kernel, target: Target) -> str:
     return str(module)
 
 
-_cached_source = functools.cache(source)
+def _host_source(kernel: Kernel, target: Target, name: str = "handler") -> str:
+    def locate(index: int) -> tuple[Value, list[Value | int | None]]:
+        table, widths = threads.frame(), kernel.arguments[index].shape[1:]
+        shape = [ffi.element(table, 2 * index + 1, INT), *widths]
+        return ffi.element(table, 2 * index, POINTER), shape
+
+    module, operands = Module(target), enumerate(kernel.arguments)
+    body = _body(
+        module, kernel, [Buffer(o.dtype, functools.partial(locate, i)) for i, o in operands]
+    )
+    with function(module, name, INT, POINTER, exported=True):
+        call(body, VOID, threads.frame())
+        for _ in module.if_strayed():
+            builder().ret(INT(1))
+    return str(module)
+
+
+def _runtime_source(_: None, target: Target, name: str = "run_tasks") -> str:
+    threads.write_runtime(module := Module(target), name)
+    return str(module)
 
 
 def _body(module: Module, kernel: Kernel, buffers: Sequence[Buffer]) -> Value:
     with function(module, "kernel", VOID, POINTER) as body:
         kernel.write(*jax.tree.unflatten(kernel.tree, buffers), **dict(kernel.options))
     return Value(body)
-
-
-def optimised(text: str, target: Target) -> tuple[binding.TargetMachine, binding.ModuleRef]:
-    """A module that is ready to emit. Vectors and loops are explicit, so one pass will do."""
-    machine, module = _machine(target), binding.parse_assembly(text)
-    module.triple, module.data_layout = target.triple, str(machine.target_data)
-    module.verify()
-    passes = binding.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.run(
-        module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options())
-    )
-    return machine, module
-
-
-def _machine(target: Target) -> binding.TargetMachine:
-    binding.initialize_all_targets()
-    binding.initialize_all_asmprinters()
-    family = binding.Target.from_triple(target.triple)
-    return family.create_target_machine(target.cpu, target.features, opt=1, jit=True)
-
-
-def _load(text: str, target: Target, name: str) -> int:
-    """Compile a module, and give the address of one of its functions."""
-    machine, module = optimised(text, target)
-    engine = binding.create_mcjit_compiler(module, machine)
-    engine.finalize_object()
-    address = engine.get_function_address(name)
-    engine.detach()  # XLA may call the code until the process ends
-    return address
-
-
-@functools.cache
-def _load_runtime() -> None:
-    # LLVM would abort the process over a symbol that it cannot find, where ctypes raises.
-    library = ctypes.CDLL(None)
-    for name in _C_FUNCTIONS:
-        binding.add_symbol(name, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
-    threads.write_runtime(module := Module(host()))
-    binding.add_symbol(threads.RUN_TASKS, _load(str(module), host(), threads.RUN_TASKS))
 
 
 def _return_unless_executing() -> None:
@@ -194,7 +195,7 @@ def _return_unless_executing() -> None:
 def _buffers(side: str, operands: Sequence[Operand]) -> list[Buffer]:
     """The buffers of the call frame's "args" or "rets"."""
 
-    def locate(index: int, shape: Sequence[int | None]) -> tuple[Value, list[Any]]:
+    def locate(index: int, shape: Sequence[int | None]) -> tuple[Value, list[Value | int]]:
         array = ffi.view("CallFrame", threads.frame()).inner(side).get(side)
         buffer = ffi.view("Buffer", ffi.element(array, index, POINTER))
         dims = buffer.get("dims")

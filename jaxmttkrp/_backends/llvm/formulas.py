@@ -8,13 +8,30 @@ from typing import Any
 import numpy as np
 
 from jaxmttkrp._backends.llvm import elementary
-from jaxmttkrp._backends.llvm.language import Value, constant, intrinsic, once, select, type_of
-from jaxmttkrp._plumbing.formula import Constant, Formula, Step
+from jaxmttkrp._backends.llvm.language import (
+    FLAG,
+    Value,
+    constant,
+    intrinsic,
+    once,
+    select,
+    type_of,
+)
+from jaxmttkrp._plumbing.formula import Formula, Step
 
 
 def _power(base: Value, y: int) -> Value:
-    power = functools.reduce(operator.mul, [base] * abs(y), constant(1, base.type))
-    return power if y >= 0 else 1 / power
+    """By repeated squaring, as JAX has it."""
+    if y < 0:
+        return 1 / _power(base, -y)
+    if y < 2:
+        return base if y else constant(1, base.type)
+    square = _power(base * base, y // 2)
+    return square * base if y % 2 else square
+
+
+def _converted(number: Value, new_dtype: np.dtype) -> Value:
+    return ~number.equals(0) if new_dtype.kind == "b" else number.to(new_dtype)
 
 
 _RULES: dict[str, Callable[..., Value]] = {
@@ -32,9 +49,9 @@ _RULES: dict[str, Callable[..., Value]] = {
     "log1p": elementary.log1p,
     "logistic": lambda a: 1 / (1 + elementary.exp(-a)),
     "integer_pow": _power,
-    # JAX's are NaN if either operand is.
-    "max": lambda a, b: select((a > b) | ~a.equals(a), a, b),
-    "min": lambda a, b: select((a < b) | ~a.equals(a), a, b),
+    # Like JAX's, these give NaN if either operand is NaN, and put -0.0 below 0.0.
+    "max": lambda a, b: a | b if a.is_flag else intrinsic("maximum", a, b),
+    "min": lambda a, b: a & b if a.is_flag else intrinsic("minimum", a, b),
     "lt": operator.lt,
     "le": operator.le,
     "gt": operator.gt,
@@ -43,9 +60,10 @@ _RULES: dict[str, Callable[..., Value]] = {
     "ne": lambda a, b: ~a.equals(b),
     "and": operator.and_,
     "or": operator.or_,
+    "xor": operator.xor,
     "not": operator.invert,
-    "select_n": lambda flag, otherwise, then: select(flag, then, otherwise),
-    "convert_element_type": lambda a, new_dtype: a.to(new_dtype),
+    "select_n": lambda flag, *cases: select(flag, cases[-1], cases[0]),
+    "convert_element_type": _converted,
     "stop_gradient": lambda a: a,
 }
 _PARAMETERS = ("y", "new_dtype")
@@ -55,11 +73,8 @@ def is_compilable(formula: Formula, dtype: np.dtype) -> bool:
     """Whether every step has a rule, and works on flags or on floats of this type."""
     if any(scalar.shape or scalar.dtype != dtype for scalar in formula.scalars):
         return False
-    places = [place for step in formula.steps for place in step.operands]
-    types = [place.dtype for place in places if isinstance(place, Constant)]
-    types += [dict(step.params).get("new_dtype", dtype) for step in formula.steps]
     known = all(step.primitive.name in _RULES for step in formula.steps)
-    return known and all(kind == dtype for kind in types)
+    return known and formula.dtypes <= {np.dtype(dtype), np.dtype(bool)}
 
 
 def compiled(formula: Formula) -> Callable[..., Value]:
@@ -76,7 +91,8 @@ def compiled(formula: Formula) -> Callable[..., Value]:
         return [result]
 
     def number(value: np.generic) -> Value:
-        fixed.add(result := constant(value, type_of(value.dtype)))
+        kind = FLAG if value.dtype.kind == "b" else type_of(value.dtype)
+        fixed.add(result := constant(value, kind))
         return result
 
     return lambda *args: formula.evaluate([*args, *scalars], number, apply)

@@ -39,11 +39,13 @@ def builder() -> ir.IRBuilder:
 
 @contextlib.contextmanager
 def function(
-    module: ir.Module, name: str, result: ir.Type, *args: ir.Type
+    module: ir.Module, name: str, result: ir.Type, *args: ir.Type, exported: bool = False
 ) -> Iterator[ir.Function]:
     """Write a function. Unless the block returns something, it returns nothing or zero."""
     made = ir.Function(module, ir.FunctionType(result, args), module.get_unique_name(name))
     made.attributes.add("nounwind")
+    if not exported:
+        made.linkage = "internal"
     entry, body = (ir.IRBuilder(made.append_basic_block()) for _ in range(2))
     token = _current.set(_Function(entry, body, {}))
     try:
@@ -79,6 +81,8 @@ def _operator(on_integers: str, on_floats: str = "", swap: bool = False) -> Call
         left, right = matched(other, self) if swap else matched(self, other)
         if on_integers[0] in "<>=!":
             compare = builder().fcmp_ordered if self.is_float else builder().icmp_signed
+            if self.is_flag:  # as a signed number of one bit, true would be -1
+                compare = builder().icmp_unsigned
             return Value(compare(on_integers, left, right))
         if self.is_float:
             # `contract` lets a product and a sum become one instruction. Nothing is reordered.
@@ -108,6 +112,11 @@ class Value:
     def is_float(self) -> bool:
         """Whether it is a floating-point number, or a vector of them."""
         return isinstance(getattr(self.type, "element", self.type), ir.FloatType | ir.DoubleType)
+
+    @property
+    def is_flag(self) -> bool:
+        """Whether it is a truth value, or a vector of them."""
+        return getattr(self.type, "element", self.type) == FLAG
 
     @property
     def dtype(self) -> np.dtype:
@@ -259,15 +268,16 @@ def call(callee: "str | Value", result: ir.Type, *args: Number) -> Value:
     return Value(builder().call(typed, raws))
 
 
-def intrinsic(name: str, value: Value) -> Value:
-    """One of LLVM's functions of a float or a vector of floats, such as "sqrt"."""
-    kind = value.type
+def intrinsic(name: str, *numbers: Number) -> Value:
+    """One of LLVM's functions of floats or of vectors of floats, such as "sqrt"."""
+    operands = [Value(raw) for raw in matched(*numbers)]
+    kind = operands[0].type
     suffix = (
         f"v{kind.count}{kind.element.intrinsic_name}"
         if hasattr(kind, "count")
         else kind.intrinsic_name
     )
-    return call(f"llvm.{name}.{suffix}", kind, value)
+    return call(f"llvm.{name}.{suffix}", kind, *operands)
 
 
 def while_(condition: Callable[[], Value]) -> Iterator[None]:

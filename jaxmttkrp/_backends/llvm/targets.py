@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from llvmlite import ir
 
-from jaxmttkrp._backends.llvm.language import BYTE, Value, builder, when
+from jaxmttkrp._backends.llvm.language import BYTE, INT, POINTER, Value, builder, when
 
 _SC_LEVEL2_CACHE_SIZE = 191  # glibc's
 _HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
@@ -66,6 +66,12 @@ class Module(ir.Module):
         data = bytearray(text.encode() + b"\0")
         return self._global("text", ir.ArrayType(BYTE, len(data))(data))
 
+    def words(self, count: int) -> Value:
+        """The address of integers that start as zeros, and that last from one call to the next."""
+        address = self._global("words", ir.ArrayType(INT, count)(None))
+        address.raw.type = POINTER  # llvmlite would give it a typed pointer
+        return address
+
     def stray(self) -> None:
         """Write what a checked kernel does in place of an access out of bounds."""
         builder().store(BYTE(1), self._strayed.raw)
@@ -79,7 +85,7 @@ class Module(ir.Module):
                 yield
 
     def _global(self, name: str, first: ir.Constant) -> Value:
-        variable = ir.GlobalVariable(self, first.type, name)
+        variable = ir.GlobalVariable(self, first.type, self.get_unique_name(name))
         variable.initializer, variable.linkage = first, "internal"
         return Value(variable)
 

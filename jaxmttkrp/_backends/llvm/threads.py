@@ -56,7 +56,6 @@ def frame() -> Value:
 def in_parallel(count: Number) -> Iterator[Value]:
     """A loop over `range(count)` on all threads. Its body sees buffers, but no outer values."""
     with function(builder().module, "task", VOID, POINTER, INT) as task:
-        task.linkage = "internal"
         yield Value(task.args[1])
     call(RUN_TASKS, VOID, frame(), Value(task), count)
 
@@ -67,14 +66,14 @@ def in_chunks(count: Callable[[], Value], size: int) -> Iterator[tuple[Value, Va
         yield task * size, minimum((task + 1) * size, count())
 
 
-def write_runtime(module: ir.Module) -> None:
-    """Write the function `RUN_TASKS`, which all kernels share."""
+def write_runtime(module: ir.Module, name: str) -> None:
+    """Write the function that all kernels call as `RUN_TASKS`."""
     with function(module, "help", VOID, POINTER) as helper:
         job = ffi.Structure(_JOB, Value(helper.args[0]))
         _work(job, _add(job.address("arrived"), 1))
         _leave(job)
 
-    with function(module, RUN_TASKS, VOID, POINTER, POINTER, INT) as run:
+    with function(module, name, VOID, POINTER, POINTER, INT, exported=True) as run:
         task, count = map(Value, run.args[1:])
         threads, memory = Variable(1), Variable(NULL)
         with when(count > 1):

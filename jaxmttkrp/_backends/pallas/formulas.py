@@ -16,18 +16,14 @@ PRIMITIVES = frozenset(
     | {"logistic", "tanh", "sin", "cos", "is_finite", "eq", "ne", "lt", "le", "gt", "ge"}
     | {"and", "or", "not", "select_n", "convert_element_type", "stop_gradient"}
 )
+_ORDERINGS = frozenset({"lt", "le", "gt", "ge", "max", "min"})
 _TYPES = frozenset(map(np.dtype, ("bool", "int32", "float32", "float64")))
 
 
 def fits_triton(formula: Formula) -> bool:
     """Whether a kernel can compute the formula. Any other takes the portable kernels."""
-
-    def known(step: Step) -> bool:
-        name, kind = step.primitive.name, dict(step.params).get("new_dtype", np.dtype(bool))
-        return name in PRIMITIVES and kind in _TYPES and len(step.operands) <= 3
-
-    plain = all(scalar.shape == () and scalar.dtype in _TYPES for scalar in formula.scalars)
-    return plain and all(map(known, formula.steps))
+    known = all(s.primitive.name in PRIMITIVES and len(s.operands) <= 3 for s in formula.steps)
+    return known and formula.dtypes <= _TYPES and all(not s.shape for s in formula.scalars)
 
 
 def evaluate(formula: Formula, scalars: Sequence[Array], values: Array, model: Array) -> Array:
@@ -42,6 +38,10 @@ def evaluate(formula: Formula, scalars: Sequence[Array], values: Array, model: A
 def _apply(step: Step, operands: list[Array]) -> list[Array]:
     if step.primitive.name == "stop_gradient":
         return operands
+    if step.primitive.name in _ORDERINGS and operands[0].dtype == bool:
+        # Triton may read a truth value as a signed number of one bit, which makes true -1.
+        numbers = [operand.astype(jnp.int32) for operand in operands]
+        return [step.primitive.bind(*numbers).astype(bool)]
     result = step.primitive.bind(*operands, **dict(step.params))
     if step.primitive.name in ("max", "min"):
         # Triton's would drop a NaN, where XLA's keep it.

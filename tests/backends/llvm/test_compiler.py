@@ -1,16 +1,20 @@
 """The FFI's structures against jaxlib's header, and the kernels on other processors."""
 
+import ctypes
+import dataclasses
 import re
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from jaxmttkrp._backends.llvm import compiler, ffi, targets
+from jaxmttkrp._backends.llvm import buffers, calls, compiler, ffi, machine_code, targets
+from jaxmttkrp._backends.llvm.buffers import Buffer
+from jaxmttkrp._backends.llvm.instruction_sets import within_xlas_limit
 from jaxmttkrp._backends.llvm.language import INT, INT32, POINTER
+from jaxmttkrp._backends.llvm.rows import column_tiles
 from jaxmttkrp._ops import ops
 from tests.backends.llvm.support import laid_out
 from tests.support import assert_close, on_host, random_factors
@@ -111,7 +115,7 @@ def test_every_kernel_compiles_for_a_processor_and_runs_if_the_host_can(name, mo
     sparse = {"mttkrp", "entry_sums", "sample", "expand_keys"}
     assert examples.keys() == sparse | {"multiply_dense", "least_squares", "hals", "map_columns"}
     for kernel in examples.values():
-        machine, module = compiler.optimised(compiler.source(kernel, target), target)
+        machine, module = machine_code.optimised(compiler.source(kernel, target), target)
         assert re.search(multiply, machine.emit_assembly(module))
 
 
@@ -124,9 +128,67 @@ def test_a_kernel_serves_every_size_of_a_tensor(monkeypatch):
     assert names == names[:1] * 2
 
 
-def test_xlas_limit_to_avx2_holds_for_the_kernels(monkeypatch):
-    features = SimpleNamespace(flatten=lambda: "+avx,+avx2,+avx512f,+avx512vl")
-    monkeypatch.setattr(compiler.binding, "get_host_cpu_features", lambda: features)
-    for flags, vector_bytes in (("", 64), ("--xla_cpu_max_isa=AVX2", 32)):
-        monkeypatch.setenv("XLA_FLAGS", flags)
-        assert compiler.host.__wrapped__().vector_bytes == vector_bytes
+@pytest.mark.parametrize(
+    ("flags", "widest", "fuses"),
+    [
+        ("", "zmm", True),
+        ("--xla_cpu_max_isa=AVX512_BF16", "zmm", True),
+        ("--xla_cpu_max_isa=AVX --xla_cpu_max_isa=avx2", "ymm", True),
+        ("--xla_cpu_max_isa='AVX' --other=AVX2", "ymm", False),
+        ("--xla_cpu_max_isa=SSE4_2", "xmm", False),
+    ],
+)
+def test_xlas_limits_hold_for_the_kernels(flags, widest, fuses, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    features = "+64bit,+sse2,+sse4.2,+avx,+avx2,+fma,+avx512f,+avx512vl,+vaes"
+    target = targets.describe(X86, *within_xlas_limit(X86, "skylake-avx512", features))
+    code = assembly(multiply_add, target)
+    assert max(re.findall("[xyz]mm", code)) == widest
+    assert ("vfmadd" in code, "vm" in code) == (fuses, widest != "xmm")
+
+
+def multiply_add(rows):
+    for columns in column_tiles(64, rows.dtype, 4):
+        rows[0, columns] = rows[1, columns] * rows[2, columns] + rows[3, columns]
+
+
+def assembly(write, target):
+    rows = compiler.Operand(np.dtype("float32"), (None, 64))
+    kernel = compiler.Kernel(write, jax.tree.structure([0]), (rows,), (), ())
+    machine, module = machine_code.optimised(compiler.source(kernel, target), target)
+    return machine.emit_assembly(module)
+
+
+@pytest.mark.parametrize("triple", ["arm64-apple-macosx14.0", "x86_64-apple-macosx14.0"])
+def test_what_llvm_calls_on_macos_is_in_the_symbol_table(triple):
+    def write(rows):
+        rows.clear()
+        tile = Buffer.on_stack(rows.dtype, 1000, 64)
+        tile.clear()
+        rows[0, 0] = tile[rows.shape[0], 0]
+
+    code = assembly(write, targets.describe(triple, "generic", ""))
+    instructions = "\n".join(re.findall(r"^\t[a-z].*", code, re.MULTILINE))
+    called = set(re.findall(r"\b_(\w+)", instructions)) - {"kernel"}
+    assert {"bzero", "__bzero"} & called
+    assert called <= set(machine_code.C_FUNCTIONS)
+
+
+def test_a_kernel_asks_once_to_move_the_same_memory_into_huge_pages(monkeypatch):
+    def write(array):
+        array.ask_for_huge_pages()
+
+    advice = []
+    madvise = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int)(
+        lambda *args: advice.append(args[2]) or 0
+    )
+    compiler.binding.add_symbol("counted_madvise", ctypes.cast(madvise, ctypes.c_void_p).value)
+    names, real = {"madvise": "counted_madvise"}, buffers.call
+    monkeypatch.setattr(buffers, "call", lambda name, *args: real(names.get(name, name), *args))
+    monkeypatch.setattr(buffers, "_REMEMBERED_SECONDS", 2**40)
+    target = dataclasses.replace(compiler.host(), huge_pages=True)
+    monkeypatch.setattr(compiler, "host", lambda: target)
+    array = np.empty(16 << 20, np.uint8)
+    for part in (array, array, array[: 10 << 20], array):
+        calls.call_on_host(write, part)
+    assert advice == [14, 25, 14, 14, 25, 14]

@@ -207,7 +207,12 @@ def test_the_solvers_formulas_are_compiled(solve, monkeypatch):
 
 def test_each_rule_of_a_formula_is_jaxs():
     def function(x, m):
-        flags = ((x < m) & ~(x <= 0)) | ((x >= m) & (m > 1)) | (x == m) | ((x != 1) & (m < -1))
+        flags = (
+            ((x < m) & ~(x <= 0))
+            | ((x >= m) & (m > 1))
+            | ((x == m) ^ (m > 2))
+            | ((x != 1) & (m < -1))
+        )
         extremes = jnp.maximum(x, m) - jnp.minimum(x, -m) * jnp.sqrt(abs(x)) / (jnp.square(x) + 1)
         slope = jax.grad(lambda m: m * m + m)(jax.lax.stop_gradient(x))
         extremes += jnp.log(abs(x) + 2) * jnp.exp(m) + jnp.log1p(x * x) * jax.nn.sigmoid(m)
