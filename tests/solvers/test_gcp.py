@@ -66,7 +66,7 @@ def test_predictions_and_surprise_are_on_the_datas_scale(name):
     lost = dense_loss(name, values, model) - perfect
     assert_close(likelihood.surprise(values, model, dispersion), lost, 1e-9)
     total = LOSSES[name].function(np, values, model, LOSSES[name].parameter).sum()
-    assert likelihood.deviance_of_loss(total, values) == pytest.approx(2 * dispersion * lost.sum())
+    assert likelihood.deviance_of_score(total, values) == pytest.approx(2 * dispersion * lost.sum())
 
 
 @pytest.mark.parametrize("name", ["bernoulli", "logistic"])
