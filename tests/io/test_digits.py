@@ -7,9 +7,11 @@ from jaxmttkrp._io.text.digits import parse_digits
 
 
 @pytest.mark.parametrize("layout", ["{} {} {}\n", "{}\t{}\t{:.7}.{}\n"])
-def test_numbers_of_every_length_are_exact(layout):
+@pytest.mark.parametrize("longest", range(1, 9))
+def test_numbers_of_every_length_are_exact(layout, longest):
     rng = np.random.default_rng(0)
-    digits = [f"{n:08}"[:k] for n, k in rng.integers([0, 1], [10**8, 9], (8000, 2)).tolist()]
+    draws = rng.integers([0, 1], [10**8, longest + 1], (8000, 2)).tolist()
+    digits = [f"{number:08}"[:length] for number, length in draws]
     lines = [layout.format(*digits[i : i + 4]) for i in range(0, len(digits), 4)]
     coords, values = parse_digits("".join(lines).encode(), 2, layout[2].encode())
     assert coords.T.tolist() == [list(map(int, line.split()[:2])) for line in lines]

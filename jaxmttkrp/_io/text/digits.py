@@ -32,8 +32,8 @@ def parse_digits(text: bytes, order: int, delimiter: bytes) -> tuple[np.ndarray,
         return None
     decimals = _WORD - spare[order + 1 :: len(marks)] if b"." in marks else None
 
-    # Word i is the eight bytes after place i. The shift leaves a field's digits in its high bytes.
-    words = np.ndarray(len(text), "<u8", padded, offset=1, strides=(1,)).take(places[:-1])
+    words = _words_at(padded, places[:-1], slack=int(spare.min()))
+    # This shift leaves only a field's digits, in the high bytes of its word.
     spare *= 8
     words <<= spare
     words &= 0x0F0F0F0F0F0F0F0F
@@ -50,3 +50,20 @@ def parse_digits(text: bytes, order: int, delimiter: bytes) -> tuple[np.ndarray,
     numerators = fields[order] * scale + fields[order + 1]
     # A quotient of two exact floats is correctly rounded.
     return (fields[:order], numerators / scale) if numerators.max() <= 2**53 else None
+
+
+def _words_at(padded: bytes, places: np.ndarray, slack: int) -> np.ndarray:
+    """The word after each place, whose last `slack` bytes may be lost. It overwrites `places`.
+
+    `take` first copies all the overlapping words that it chooses from. Words that start only at
+    every second or fourth byte make that copy smaller, and a shift then makes up the difference.
+    """
+    step_bits = min(slack + 1, 4).bit_length() - 1
+    step = 1 << step_bits
+    count = (len(padded) - 1 - _WORD) // step + 1
+    overlapping = np.ndarray(count, "<u8", padded, offset=1, strides=(step,))
+    skipped = places.astype(np.uint8) & (step - 1)
+    places >>= step_bits
+    words = overlapping.take(places)
+    words >>= 8 * skipped
+    return words

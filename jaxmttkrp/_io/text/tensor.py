@@ -22,7 +22,7 @@ from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.progress import progress
 from jaxmttkrp._util.threads import map_ahead, reuse_freed_memory, usable_cores
 
-_BLOCK_BYTES = 1 << 19
+_BLOCK_BYTES = 1 << 20
 _MAX_FIRST_CAPACITY = 1 << 28
 
 
