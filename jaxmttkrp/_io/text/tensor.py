@@ -92,9 +92,11 @@ def _parse(
     columns = [IndicesBuilder(capacity) for _ in range(header.order)]
     values, skipped = ColumnBuilder(capacity, np.uint8), []
     reuse_freed_memory()
+    is_one_block = size is not None and size <= _BLOCK_BYTES
     try:
         with progress("reading", size, "B") as advance:
-            for block in map_ahead(parse, texts, usable_cores()):
+            blocks = map(parse, texts) if is_one_block else map_ahead(parse, texts, usable_cores())
+            for block in blocks:
                 skipped.append(block.skipped + len(values))
                 values.append(block.values)
                 for column, piece in zip(columns, block.columns, strict=True):
