@@ -9,7 +9,7 @@ from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.libraries import is_instance
 
 
-def without_missing(x: Any, mask: Any = None) -> Any:
+def without_missing(x: Any, mask: object = None) -> Any:
     """An array that marks missing entries as a tensor of all its others, zeros too.
 
     `mask` is true where an entry is known. Anything that marks nothing comes back as it is.
@@ -35,7 +35,7 @@ def without_missing(x: Any, mask: Any = None) -> Any:
     return SparseTensor(np.argwhere(known), array[known], array.shape)
 
 
-def _dense(x: Any) -> np.ndarray | None:
+def _dense(x: object) -> np.ndarray | None:
     """`x` on the host, or `None` if it is no dense tensor: `as_tensor` says why, if it must."""
     is_array = isinstance(x, list) or hasattr(x, "__array__") or hasattr(x, "__dlpack__")
     if not is_array or hasattr(x, "columns"):  # a table's cells are not a tensor's entries
@@ -47,7 +47,7 @@ def _dense(x: Any) -> np.ndarray | None:
     return array if array.ndim >= 2 else None
 
 
-def _checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _checked_mask(mask: object, shape: tuple[int, ...]) -> np.ndarray:
     known = to_host(mask)
     if known.shape != shape:
         raise ValueError(f"mask has shape {known.shape}, but the array has {shape}")

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,10 +12,13 @@ from jaxmttkrp._tensor.compact import compact_tensor
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.libraries import is_instance, is_tracer
 
+if TYPE_CHECKING:
+    from jax.experimental.sparse import BCOO, BCSR
+
 _FRAMES = ("pandas.DataFrame", "polars.DataFrame", "pyarrow.Table", "pyarrow.RecordBatch")
 
 
-def as_tensor(x: Any) -> SparseTensor:
+def as_tensor(x: object) -> SparseTensor:
     """`x` as a `SparseTensor`, which is itself returned unchanged.
 
     Args:
@@ -38,7 +41,7 @@ def as_tensor(x: Any) -> SparseTensor:
     return _from_dense(x)
 
 
-def drop_empty_slices(x: Any) -> tuple[SparseTensor, list[np.ndarray]]:
+def drop_empty_slices(x: object) -> tuple[SparseTensor, list[np.ndarray]]:
     """`x` without its empty slices, and for each mode the old index of every slice that is left.
 
     >>> y, old = drop_empty_slices(SparseTensor([[7, 0], [900, 1]], [1, 2]))
@@ -53,7 +56,7 @@ def drop_empty_slices(x: Any) -> tuple[SparseTensor, list[np.ndarray]]:
     return y, old_indices
 
 
-def _from_dense(x: Any) -> SparseTensor:
+def _from_dense(x: object) -> SparseTensor:
     if not isinstance(x, list) and not hasattr(x, "__array__") and not hasattr(x, "__dlpack__"):
         raise TypeError(
             f"expected a tensor, not {type(x).__name__}; "
@@ -98,7 +101,7 @@ def _from_torch(x: Any) -> SparseTensor:
     return _from_blocks(to_host(coo._indices()).T, to_host(coo._values()), x.shape)
 
 
-def _from_bcsr(x: Any) -> SparseTensor:
+def _from_bcsr(x: "BCSR") -> SparseTensor:
     import jax
 
     _refuse_tracers(x.data, x.indices, x.indptr)
@@ -107,7 +110,7 @@ def _from_bcsr(x: Any) -> SparseTensor:
         return _from_bcoo(x.to_bcoo())
 
 
-def _from_bcoo(x: Any) -> SparseTensor:
+def _from_bcoo(x: "BCOO") -> SparseTensor:
     _refuse_tracers(x.data, x.indices)
     dense_start = x.n_batch + x.n_sparse
     # Either array may hold one copy for a whole batch mode.
@@ -136,7 +139,7 @@ def _check_order(shape: Sequence[int]) -> None:
         raise ValueError(f"a tensor needs at least 2 modes, but the shape is {tuple(shape)}")
 
 
-def _refuse_tracers(*arrays: Any) -> None:
+def _refuse_tracers(*arrays: object) -> None:
     if any(map(is_tracer, arrays)):
         raise TypeError(
             "the tensor is traced, so its nonzeros are unknown: call build_schedule outside jit, "

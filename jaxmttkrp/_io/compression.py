@@ -7,19 +7,22 @@ import lzma
 import os
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import IO, Any, BinaryIO, cast
+from typing import IO, TYPE_CHECKING, BinaryIO, cast
 
 from jaxmttkrp._io.atomic import StrPath
 
-_READERS: list[tuple[bytes, str, Any]] = [
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
+
+_READERS: list[tuple[bytes, str, Callable[[BinaryIO], io.BufferedIOBase]]] = [
     (rb"\x1f\x8b", "gzip", gzip.open),
     (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", "bzip2", bz2.open),
     (rb"\xfd7zXZ\x00", "xz", lzma.open),
 ]
-_WRITERS: dict[str, Any] = {
+_WRITERS: dict[str, Callable[[BinaryIO], io.BufferedIOBase]] = {
     # With no name and no time in the header, equal contents give equal files.
     ".gz": lambda file: gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0),
     ".bz2": partial(bz2.open, mode="wb"),
@@ -79,7 +82,7 @@ def compressing(file: BinaryIO, path: StrPath) -> Iterator[BinaryIO]:
 class _Archive(io.RawIOBase):
     """A decompressor whose many kinds of failure are all one `ValueError`."""
 
-    def __init__(self, file: io.BufferedReader, contents: Any, kind: str) -> None:
+    def __init__(self, file: io.BufferedReader, contents: io.BufferedIOBase, kind: str) -> None:
         self._file, self._contents, self._kind = file, contents, kind
 
     def readable(self) -> bool:
@@ -95,7 +98,7 @@ class _Archive(io.RawIOBase):
         with self._explaining():
             return self._contents.seek(offset, whence)
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: "WriteableBuffer") -> int:
         with self._explaining():
             return self._contents.readinto(buffer)
 

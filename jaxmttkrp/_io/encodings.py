@@ -5,9 +5,12 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
 
 # A byte-order mark, or the zero bytes that UTF-16 puts beside ASCII characters. UTF-32 comes
 # first, because its mark starts with that of UTF-16.
@@ -124,7 +127,7 @@ class _Recoder(io.RawIOBase):
     def readable(self) -> bool:
         return True
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: "WriteableBuffer") -> int:
         while not (count := self._ready.readinto(buffer)):
             data = self._stream.read(1 << 20)
             try:

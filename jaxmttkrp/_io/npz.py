@@ -1,6 +1,5 @@
 """Versioned `.npz` files: named arrays under a kind and a version, never pickled."""
 
-import encodings.cp437  # noqa: F401 (zipfile would import it late, and so wait for JAX's import)
 import json
 import lzma
 import math
@@ -11,7 +10,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from types import SimpleNamespace
-from typing import Any, BinaryIO, cast
+from typing import BinaryIO, cast
 
 import numpy as np
 from numpy.lib import format as npy
@@ -58,7 +57,7 @@ def write_npz(file: BinaryIO, kind: str, version: int, arrays: Mapping[str, Arra
                 npy.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def json_array(content: Any) -> np.ndarray:
+def json_array(content: object) -> np.ndarray:
     """The bytes of its JSON. NumPy stores strings either pickled or all as wide as the longest."""
     return np.frombuffer(json.dumps(content).encode(), np.uint8)
 

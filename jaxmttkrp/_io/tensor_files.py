@@ -4,7 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -106,7 +106,7 @@ def load(
     ).labelled()
 
 
-def save(path: StrPath, x: Any, *, format: str | None = None) -> None:
+def save(path: StrPath, x: object, *, format: str | None = None) -> None:
     """Write a tensor with no loss of precision. An earlier file is replaced only by a whole one.
 
     Args:

@@ -219,6 +219,11 @@ def test_refusals(read_table, data, options, cause):
         (COLUMNS, "shop,item", "list of column names"),
         ([[1, 2]], ["a", "b"], "not list"),
         ({"a": [1, print], "b": [1, 2], "v": [1, 2]}, ["a", "b"], "'a' must hold text, numbers"),
+        (
+            {"a": {0: "x"}, "b": [1], "v": [1]},
+            ["a", "b"],
+            "'a' must be a list of cells, not a dict",
+        ),
         ({"a": [[1]], "b": [1], "v": [1]}, ["a", "b"], "'a' of type list"),
         ({"a": [1], "b": [1], "v": [datetime.date.min]}, ["a", "b"], "'v' must hold numbers"),
     ],

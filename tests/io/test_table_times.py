@@ -107,6 +107,7 @@ def test_spellings_in_batches(read_table, small_batches, spelling):
         pl.Series([f"{t:%F}" for t in TIMES], dtype=pl.Categorical),
         pa.array([t.date() for t in TIMES]),
         [t.timestamp() for t in TIMES],
+        [f"{t:%G-W%V-%u}" for t in TIMES],
         [int(f"{t:%Y%m%d}") for t in TIMES],
     ],
 )
@@ -311,6 +312,7 @@ def test_six_digits_in_doubt():
         ["00:58Z", "19:05+02:00"],
         [datetime.time(0, 58), datetime.time(17, 5)],
         [datetime.time(6, 28, tzinfo=INDIA), datetime.time(22, 35, tzinfo=INDIA)],
+        pd.to_timedelta(["00:58:00", "17:05:00"]),
         pl.Series([datetime.time(0, 58), datetime.time(17, 5)]),
     ],
 )
@@ -318,6 +320,14 @@ def test_times_without_a_date(cells):
     assert labels_of(cells, "hour-of-day") == ["0", "17"]
     with pytest.raises(ValueError, match="is a time of day, and tells no weekday"):
         labels_of(cells, "weekday")
+
+
+def test_a_duration_is_a_time_of_day_only_within_a_day():
+    with pytest.warns(UserWarning, match="kept 1 of 2"):
+        found = labels_of(pd.to_timedelta(["23:59:59", None]), "hour-of-day", missing="keep")
+    assert found == ["23", "(missing)"]
+    with pytest.raises(ValueError, match="is a duration"):
+        labels_of(pd.to_timedelta(["24:00:00"]), "hour-of-day")
 
 
 def test_times_without_a_date_beside_a_column_of_dates():

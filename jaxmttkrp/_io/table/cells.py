@@ -6,7 +6,7 @@ import json
 import numbers
 import uuid
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,6 +26,8 @@ def to_arrow(column: Any, name: str, timezone: str | None = None) -> pa.ChunkedA
     """A column of any library. `timezone` is the caller's, if one was given."""
     if isinstance(column, str):
         raise TypeError(f"column {name!r} must be a list of cells, not the text {column!r}")
+    if isinstance(column, Mapping | Set):
+        raise TypeError(f"column {name!r} must be a list of cells, not a {type(column).__name__}")
     if is_instance(column, "polars.Series"):
         column = column.to_list() if str(column.dtype) == "Object" else column.to_arrow()
     elif is_instance(column, "pandas.Series") or is_instance(column, "pandas.Index"):
@@ -43,7 +45,7 @@ def to_arrow(column: Any, name: str, timezone: str | None = None) -> pa.ChunkedA
     return column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])
 
 
-def _from_objects(cells: list[Any], name: str, timezone: str | None) -> ArrowColumn:
+def _from_objects(cells: list[object], name: str, timezone: str | None) -> ArrowColumn:
     """Python objects. Those of mixed kinds become text, each as it would be labelled alone.
 
     Arrow alone would give all the first one's type: it cuts the time off a datetime that follows
@@ -51,7 +53,7 @@ def _from_objects(cells: list[Any], name: str, timezone: str | None) -> ArrowCol
     """
     types = set(map(type, cells)) - {type(None)}
     are_numbers = all(issubclass(t, numbers.Number) and t is not bool for t in types)
-    if are_numbers or types <= {str}:
+    if are_numbers or types <= {str, float}:  # pandas marks a gap in text with NaN
         with contextlib.suppress(*_ARROW_REFUSALS):
             return pa.array(cells, from_pandas=True)
 
@@ -83,14 +85,14 @@ def _zone_of(cell: object) -> str | None:
     return zone and str(zone)
 
 
-def _of_one_kind(cells: Sequence[Any], name: str) -> ArrowColumn:
+def _of_one_kind(cells: Sequence[object], name: str) -> ArrowColumn:
     """Objects of one type and one time zone."""
     first = cells[0]
     if isinstance(first, np.datetime64):  # Arrow lacks most of NumPy's units
         times = np.array(cells)
         return pa.array(times.astype(np.promote_types(times.dtype, "M8[s]")), from_pandas=True)
     if isinstance(first, datetime.time) and first.tzinfo:  # Arrow would drop the zone
-        return pa.array([cell.isoformat() for cell in cells], TEXT)
+        return pa.array(map(str, cells), TEXT)
     try:
         array = pa.array(cells, from_pandas=True)
     except _ARROW_REFUSALS:

@@ -97,11 +97,10 @@ def parse_date(text: str, year_first: bool = False) -> Date:
         return Date((_days(year or 0, month or 1, day or 1),) * 3, hour, span)
     if quarter := re.fullmatch(r"(\d{4})[- ]?q([1-4])", text):
         return Date((_days(int(quarter[1]), 3 * int(quarter[2]) - 2, 1),) * 3, None, "quarter")
-    if re.fullmatch(r"\d{4}-w\d\d", text):
+    if week := re.fullmatch(r"\d{4}-?w\d\d(-?\d)?", text):
         with contextlib.suppress(ValueError):
-            return Date(
-                ((datetime.date.fromisoformat(text.upper()) - _EPOCH).days,) * 3, None, "week"
-            )
+            days_since = (datetime.date.fromisoformat(text.upper()) - _EPOCH).days
+            return Date((days_since,) * 3, None, "day" if week[1] else "week")
 
     words = [w for w in re.findall(r"[0-9]+|[a-z]+|[^-/.,\s]", text) if not _IDLE_WORD.fullmatch(w)]
     hour = (

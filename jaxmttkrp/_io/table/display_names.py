@@ -16,7 +16,7 @@ from jaxmttkrp._io.table.spelling import TEXT, as_labels, find_labels
 
 
 def read_display_names(
-    given: Mapping[str, Any],
+    given: Mapping[str, object],
     mode_names: Sequence[str],
     labels: Sequence[Any],
     code_page: str | None,
@@ -44,7 +44,7 @@ def read_display_names(
     return found
 
 
-def _read(source: Any, wanted: set[str], code_page: str | None) -> dict[str, str]:
+def _read(source: object, wanted: set[str], code_page: str | None) -> dict[str, str]:
     source, *columns = source if isinstance(source, tuple) else (source, 1, 2)
     if len(columns) != 2:
         raise ValueError("names takes a table, or (table, column of ids, column of names)")

@@ -53,7 +53,7 @@ class _Parsed(NamedTuple):
 
 @contextmanager
 def read_rows(
-    source: Any,
+    source: object,
     modes: Sequence[Sequence[ModeSpec]],
     value: str | None,
     options: ReadOptions,

@@ -22,7 +22,7 @@ _CHUNK_BYTES = 1 << 24
 
 @contextmanager
 def open_table(
-    source: Any, wanted: Wanted, options: ReadOptions, code_page: str | None = None
+    source: object, wanted: Wanted, options: ReadOptions, code_page: str | None = None
 ) -> Iterator[Table]:
     """The table, ready to read. No column is converted unless asked for, so none is in the way.
 

@@ -1,7 +1,7 @@
 """A table of events or measurements as a labelled tensor."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from jaxmttkrp._tensor.sparse import MAX_ORDER, SparseTensor
 
 
 def from_table(
-    source: Any,
+    source: object,
     modes: Sequence[str | int],
     value: str | int | None = None,
     *,
@@ -26,7 +26,7 @@ def from_table(
     since: object = None,
     until: object = None,
     min_events: int | Mapping[str, int] = 1,
-    names: Mapping[str, Any] | None = None,
+    names: Mapping[str, object] | None = None,
 ) -> SparseTensor:
     """A tensor with a mode for each named column of a table, and its cells as labels.
 

@@ -30,6 +30,7 @@ NO_DATE = -24 * 10**6
 YEAR_MONTH = "year-month"
 
 _PER_SECOND = dict(zip(TIME_NUMBERS, [1, 10**3, 10**6, 10**9], strict=False))
+_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _NOTATIONS = (*DATE_ORDERS, *TIME_NUMBERS, YEAR_MONTH)
 # From 1973 to 2103, the size of a number tells its unit.
 _USUAL_SECONDS = (1e8, 4.2e9)
@@ -74,6 +75,8 @@ def read_times(column: Column, units: set[str], stated: str | None, zone: str | 
     cells = decoded(column.cells)
     if pa.types.is_null(cells.type) or pa.types.is_date(cells.type):
         cells = cells.cast(pa.timestamp("ms"))
+    if pa.types.is_duration(cells.type):  # pandas keeps a time of day as the time since midnight
+        cells = _as_times_of_day(column._replace(cells=cells))
     if pa.types.is_time(cells.type):
         cells = cells.cast(TEXT)
     if is_text(cells):
@@ -83,6 +86,13 @@ def read_times(column: Column, units: set[str], stated: str | None, zone: str | 
     if not pa.types.is_integer(cells.type) and not pa.types.is_floating(cells.type):
         raise TypeError(f"column {column.name!r} must hold dates or times, not {cells.type}")
     return _read_digits(column._replace(cells=cells), cells, units, stated, zone)
+
+
+def _as_times_of_day(column: Column) -> pa.ChunkedArray:
+    seconds = column.cells.cast(pa.int64()).to_numpy() // _TICKS_PER_SECOND[column.cells.type.unit]
+    if (outside := (seconds < 0) | (seconds >= 86_400)).any():
+        raise ValueError(f"{column.quote(int(outside.argmax()))} is a duration, not a time of day")
+    return pa.chunked_array([pa.array(seconds, pa.int32(), from_pandas=True).cast(pa.time32("s"))])
 
 
 def shows_no_clock(cells: pa.ChunkedArray) -> bool:
@@ -164,7 +174,7 @@ def _all_match(numbers: pa.ChunkedArray, digits: str) -> bool:
 
 
 def _read_timestamps(times: pa.ChunkedArray, zone: str | None) -> Readings:
-    ticks = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[times.type.unit]
+    ticks = _TICKS_PER_SECOND[times.type.unit]
     counts, known = _filled(times.cast(pa.int64()))
     zone = (zone or times.type.tz) if times.type.tz else None
     return dict.fromkeys(_NOTATIONS, _reading(counts // ticks, known, zone))
