@@ -22,15 +22,42 @@ def match_score(a: object, b: object) -> float:
     >>> match_score([np.eye(2), np.eye(2)], [np.eye(2)[::-1], 3 * np.eye(2)[::-1]])
     1.0
     """
-    from scipy.optimize import linear_sum_assignment
-
     a, b = canonical(a), canonical(b)
     if a.shape != b.shape:
         raise ValueError(f"the models have different shapes, {a.shape} and {b.shape}")
     cosines = [left.T @ right for left, right in zip(a.factors, b.factors, strict=True)]
     # The columns of a component without weight say nothing about the model.
     scores = np.prod(cosines, axis=0).clip(0, 1) * np.outer(a.weights > 0, b.weights > 0)
-    return float(scores[linear_sum_assignment(scores, maximize=True)].mean())
+    return float(_best_pairing(scores if a.rank <= b.rank else scores.T).mean())
+
+
+def _best_pairing(scores: np.ndarray) -> np.ndarray:
+    """The scores of the pairing of each row with its own column that has the greatest sum.
+
+    This is the Hungarian method. SciPy's takes longer to import than a small fit takes to run.
+    """
+    rows, columns = scores.shape
+    # A pair's slack, its row's and its column's price less its score, is never negative.
+    row_prices, prices = scores.max(axis=1), np.zeros(columns)
+    owners = np.full(columns, -1)
+    for new in range(rows):
+        # Dijkstra's search for the path of least slack from the new row to a free column.
+        distances, before = np.full(columns, np.inf), np.full(columns, -1)
+        reached, row, column, distance = np.zeros(columns, bool), new, -1, 0.0
+        while row >= 0:
+            through = distance + row_prices[row] + prices - scores[row]
+            nearer = ~reached & (through < distances)
+            distances[nearer], before[nearer] = through[nearer], column
+            column = int(np.where(reached, np.inf, distances).argmin())
+            reached[column], row, distance = True, owners[column], distances[column]
+        gains, passed = distance - distances, reached & (owners >= 0)
+        prices[passed] += gains[passed]
+        row_prices[owners[passed]] -= gains[passed]
+        row_prices[new] -= distance
+        while column >= 0:
+            owners[column] = owners[before[column]] if before[column] >= 0 else new
+            column = before[column]
+    return scores[owners[owners >= 0], np.flatnonzero(owners >= 0)]
 
 
 def component_sums(model: object) -> np.ndarray:

@@ -3,6 +3,7 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 from jaxmttkrp import core_consistency, match_score
 from jaxmttkrp._fitting import compare
@@ -66,3 +67,14 @@ def test_refusals():
         core_consistency(np.ones((2, 2)), random_factors((2, 3), 1))
     with pytest.raises(ValueError, match="different shapes"):
         match_score(random_factors((2, 2), 1), random_factors((2, 3), 1))
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 5), (7, 7), (9, 14), (40, 40)])
+def test_the_best_pairing_is_as_good_as_scipys(shape):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        # Rows that all prefer the same columns need long paths, and rounding makes ties.
+        scores = (rng.random(shape) * rng.random(shape[1])).round(1 + seed)
+        expected = scores[linear_sum_assignment(scores, maximize=True)]
+        found = compare._best_pairing(scores)
+        assert (len(found), found.sum()) == (shape[0], pytest.approx(expected.sum(), abs=1e-12))

@@ -1,7 +1,8 @@
 """The `numpy` back end: B-CSF as two sparse matrix products in SciPy, with nothing to compile."""
 
-import dataclasses
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from jaxmttkrp._tensor.sampling import sample_on_host
 from jaxmttkrp._util.arrays import Array, Factors
 from jaxmttkrp._util.sorting import run_pointers
 
+# Chunks serve every rank. Their length suits rank 16.
+_TYPICAL_ROW_BYTES = 128
+
 
 class Host(Backend):
     xp = np
@@ -30,48 +34,76 @@ class Host(Backend):
         return [with_rows([part], csf.slice_rows, csf.shape[csf.modes[0]])]
 
     def mttkrp(self, core: Core, factors: Factors, mode: int) -> Array:
-        return _mttkrp(core, core.passes[mode].parts[0], factors, mode)
+        return _mttkrp(core, factors, mode, None)
 
     def reweighted_mttkrp(
         self, core: Core, factors: Factors, mode: int, function: EntryFunction
     ) -> Array:
-        return _mttkrp(core, _reweighted(core, factors, mode, function), factors, mode)
+        return _mttkrp(core, factors, mode, _reweighted(core, factors, mode, function))
 
     def entry_sum(self, core: Core, factors: Factors, function: EntryFunction) -> Array:
-        return _reweighted(core, factors, 0, function).values.sum()
+        return _reweighted(core, factors, 0, function).sum()
 
 
-def _reweighted(core: Core, factors: Factors, mode: int, function: EntryFunction) -> Blocks:
-    one = core.passes[mode]
-    (part,) = one.parts
+class _Chunk(NamedTuple):
+    """Consecutive fiber segments, as the two matrices that sum them."""
+
+    nonzeros: slice
+    by_segment: Any  # (segments, the leaf mode's length), with the values
+    shared: dict[int, np.ndarray]  # (segments,)
+    by_row: Any  # (rows, segments), of ones
+    rows: np.ndarray
+
+
+def _reweighted(core: Core, factors: Factors, mode: int, function: EntryFunction) -> np.ndarray:
+    (part,) = core.passes[mode].parts
     coords = part.coordinates(mode)
-    coords[mode] = np.append(np.arange(core.shape[mode]), one.piece_rows)[coords[mode]]
+    coords[mode] = _unpieced(core, mode, coords[mode])
     values = function(part.values, sample_on_host(factors, [coords[m] for m in sorted(coords)]))
-    return dataclasses.replace(part, values=np.broadcast_to(values, part.values.shape))
+    return np.broadcast_to(values, part.values.shape)
 
 
-def _mttkrp(core: Core, part: Blocks, factors: Factors, mode: int) -> np.ndarray:
+def _mttkrp(core: Core, factors: Factors, mode: int, values: np.ndarray | None) -> np.ndarray:
+    (part,) = core.passes[mode].parts
+    (leaf,) = part.own
+    if not part.chunks:
+        part.chunks[:] = _chunks(core, part, mode)
+    leaf_factor = np.ascontiguousarray(factors[leaf])
+    out = np.zeros((core.shape[mode], leaf_factor.shape[1]))
+    for nonzeros, by_segment, shared, by_row, rows in part.chunks:
+        if values is not None:
+            by_segment = copy.copy(by_segment)
+            by_segment.data = values[nonzeros]
+        sums = by_segment @ leaf_factor
+        for other, index in shared.items():
+            sums *= factors[other].take(index, axis=0)
+        out[rows] += by_row @ sums
+    return out
+
+
+def _chunks(core: Core, part: Blocks, mode: int) -> Iterator[_Chunk]:
     from scipy.sparse import csr_array
 
     ((leaf, leaves),) = part.own.items()
-    length, one = core.shape[mode], core.passes[mode]
-    out = np.zeros((length + len(one.piece_bundles), factors[leaf].shape[1]))
-    leaf_factor = np.ascontiguousarray(factors[leaf])
-    rows = np.repeat(part.rows, part.segment_count)
+    rows = np.repeat(_unpieced(core, mode, part.rows), part.segment_count)
     ends = np.append(part.first_nonzero, len(leaves)).astype(np.int32)
-    size = max(core.costs.chunk_bytes // out[0].nbytes, 1)
+    size = max(core.costs.chunk_bytes // _TYPICAL_ROW_BYTES, 1)
+    ones, places = np.ones(size), np.arange(size, dtype=np.int32)
     for chunk in (slice(start, start + size) for start in range(0, len(rows), size)):
         ptr = ends[chunk.start : chunk.stop + 1]
-        span = slice(ptr[0], ptr[-1])
-        shape = (len(ptr) - 1, core.shape[leaf])
-        sums = csr_array((part.values[span], leaves[span], ptr - ptr[0]), shape) @ leaf_factor
-        for shared, index in part.shared.items():
-            sums *= factors[shared].take(index[chunk], axis=0)
-        runs = run_pointers([rows[chunk]])
-        by_row = csr_array((np.ones(len(sums)), np.arange(len(sums)), runs))
-        out[rows[chunk][runs[:-1]]] += by_row @ sums
-    np.add.at(out, one.piece_rows, out[length:])
-    return out[:length]
+        span, count, runs = slice(ptr[0], ptr[-1]), len(ptr) - 1, run_pointers([rows[chunk]])
+        yield _Chunk(
+            span,
+            csr_array((part.values[span], leaves[span], ptr - ptr[0]), (count, core.shape[leaf])),
+            {other: index[chunk].astype(np.intp) for other, index in part.shared.items()},
+            csr_array((ones[:count], places[:count], runs), (len(runs) - 1, count)),
+            rows[chunk][runs[:-1]],
+        )
+
+
+def _unpieced(core: Core, mode: int, rows: np.ndarray) -> np.ndarray:
+    """Output rows with each piece's slice in its place. In float64 a slice needs no pieces."""
+    return np.append(np.arange(core.shape[mode]), core.passes[mode].piece_rows)[rows]
 
 
 BACKEND = Host()

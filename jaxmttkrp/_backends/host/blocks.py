@@ -1,6 +1,7 @@
 """B-CSF as it stands, as the `numpy` back end reads it."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -26,6 +27,11 @@ class Blocks:
     own: dict[int, Array]  # (nonzeros,), for the leaf mode alone
     values: Any  # (nonzeros,)
     positions: Any
+
+    @functools.cached_property
+    def chunks(self) -> list[Any]:
+        """Where the back end keeps SciPy's matrices, which take longer to make than to apply."""
+        return []
 
     def coordinates(self, mode: int) -> dict[int, Array]:
         """See `Part`."""
