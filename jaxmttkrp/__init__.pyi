@@ -27,6 +27,7 @@ from ._models import predict as predict
 from ._models import top_components as top_components
 from ._ops.public import mttkrp as mttkrp
 from ._ops.public import squared_error as squared_error
+from ._ops.public import ttmc as ttmc
 from ._ops.stats import stats as stats
 from ._schedule.layout import Schedule as Schedule
 from ._solvers.als import cp_als as cp_als

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmttkrp._dense.gathers import Chunk, add_rows, fold_chunks, row_bytes, row_product, sample
+from jaxmttkrp._dense.kronecker import ColumnBlocks, Window
 from jaxmttkrp._dense.sums import EXACT, column_sums, pairwise_sum
 from jaxmttkrp._plumbing.formula import EntryFunction
 from jaxmttkrp._plumbing.opaque import varying_like
@@ -35,6 +36,11 @@ def mttkrp(core: Core, factors: Factors, mode: int, function: EntryFunction | No
     for part, new in zip(one.parts, mapped, strict=True):
         out = _add_part(out, part, new.values, factors, mode, core.costs.chunk_bytes)
     return add_pieces(out[:length], out[length:], one)
+
+
+def ttmc(core: Core, factors: Factors, mode: int, window: Window) -> Array:
+    """See `Backend.ttmc`."""
+    return window.of(ColumnBlocks(lambda f: mttkrp(core, f, mode), factors, mode).joined())
 
 
 def entry_sum(core: Core, factors: Factors, function: EntryFunction) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxmttkrp._backends import portable
 from jaxmttkrp._dense import algebra
 from jaxmttkrp._dense.hals import hals
+from jaxmttkrp._dense.kronecker import Window
 from jaxmttkrp._formats.csf import Csf, build_csf, fiber_counts, mode_order
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._plumbing.formula import EntryFunction
@@ -47,11 +48,14 @@ class Backend:
         automatic: whether `auto` may take it.
         optional: whether it may fail to run on a sound install, for want of a library or a newer
             device. `auto` then probes it first, and `doctor` counts only a wrong answer against it.
+        ttmc_term_bytes: the most that one row of every factor may take together in `ttmc`. With 0
+            it has no such kernel, and `_ops` makes the TTMc of MTTKRPs.
     """
 
     xp: ModuleType = jnp
     automatic = False
     optional = False
+    ttmc_term_bytes = 0
 
     @property
     def on_host(self) -> bool:
@@ -129,6 +133,10 @@ class Backend:
     def entry_sum(self, core: Core, factors: Factors, function: EntryFunction) -> Array:
         """The sum of `function(value, model)` over the stored entries of the first pass."""
         return portable.entry_sum(core, factors, function)
+
+    def ttmc(self, core: Core, factors: Factors, mode: int, window: Window) -> Array:
+        """Some rows of the TTMc in `mode`, as a matrix. `factors[mode]` is `None`."""
+        return portable.ttmc(core, factors, mode, window)
 
     def least_squares(self, costs: Costs, *args: Any) -> algebra.Solution:
         """The dense half of an ALS update, from the arguments of `algebra.least_squares`."""

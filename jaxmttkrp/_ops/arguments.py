@@ -46,8 +46,12 @@ def checked_model(s: Schedule, model: Any) -> CPModel:
     return CPModel(_converted(s, weights), checked_factors(s, factors))
 
 
-def checked_factors(s: Schedule, factors: Sequence[Any], skip: int = -1) -> list[Any]:
+def checked_factors(
+    s: Schedule, factors: Sequence[Any], skip: int = -1, one_rank: bool = True
+) -> list[Any]:
     """Factors of the right shapes in the schedule's precision, with `None` at `skip`."""
+    if not isinstance(factors, Sequence) and not hasattr(factors, "shape"):
+        raise TypeError(f"factors must be a list of matrices, not {type(factors).__name__}")
     if len(factors) != len(s.shape):
         raise ValueError(
             f"there must be a factor for each of {len(s.shape)} modes, not {len(factors)}"
@@ -64,8 +68,9 @@ def checked_factors(s: Schedule, factors: Sequence[Any], skip: int = -1) -> list
             raise ValueError(
                 f"factor {mode} must have shape ({length}, {rank or 'rank'}), not {factor.shape}"
             )
-        if (rank := factor.shape[1]) < 1:
+        if factor.shape[1] < 1:
             raise ValueError(f"the rank must be at least 1, but factor {mode} has no columns")
+        rank = factor.shape[1] if one_rank else None
     return checked
 
 

@@ -1,4 +1,4 @@
-"""MTTKRP and the squared error, with their arguments checked and converted."""
+"""MTTKRP, TTMc and the squared error, with their arguments checked and converted."""
 
 import functools
 import operator
@@ -11,6 +11,7 @@ from jaxmttkrp._dense.sums import column_sums, gram
 from jaxmttkrp._interop import like
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule, checked_factors, checked_model
+from jaxmttkrp._ops.unfolding import Unfolding
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.checks import checked_mode
@@ -36,10 +37,32 @@ def mttkrp(x: Any, factors: Sequence[Any], mode: int) -> Any:
     """
     s = as_schedule(x)
     mode = checked_mode("mode", mode, len(s.shape))
-    if not isinstance(factors, Sequence) and not hasattr(factors, "shape"):
-        raise TypeError(f"factors must be a list of matrices, not {type(factors).__name__}")
     inputs = checked_factors(s, factors, skip=mode)
     return like(_run(_mttkrp, s, inputs, mode=mode), factors[1 if mode == 0 else 0])
+
+
+def ttmc(x: Any, factors: Sequence[Any], mode: int) -> Any:
+    """The tensor times the factor of every mode but one: a chain of tensor-times-matrix products.
+
+    In mode 0 of a 3-way tensor, `out[i, a, b] = Σ x[i, j, k] factors[1][j, a] factors[2][k, b]`.
+
+    Args:
+        x: a schedule, or a tensor, which is then scheduled on every call.
+        factors: a `(length, rank)` matrix per mode, each with a rank of its own. `factors[mode]` is
+            not read, and may be `None`.
+        mode: from 0. Static under `jit`.
+
+    Returns:
+        An array of the factors' kind, in the schedule's precision. Its shape is `shape[mode]` and
+        then the other modes' ranks, in their order.
+
+    >>> ttmc([[[1, 0], [2, 3]]], [None, [[1.0], [10.0]], [[1.0, 0.0], [0.0, 2.0]]], 0).tolist()
+    [[[21.0, 60.0]]]
+    """
+    s = as_schedule(x)
+    mode = checked_mode("mode", mode, len(s.shape))
+    inputs = checked_factors(s, factors, skip=mode, one_rank=False)
+    return like(_run(_ttmc, s, inputs, mode=mode), factors[1 if mode == 0 else 0])
 
 
 def squared_error(x: Any, model: Any) -> Any:
@@ -68,6 +91,11 @@ def _run(function: Callable[..., Any], s: Schedule, arrays: Any, **static: int) 
 
 def _mttkrp(s: Schedule, factors: list[Any], mode: int) -> Any:
     return ops.spmd(functools.partial(ops.mttkrp, mode=mode), s, factors)
+
+
+def _ttmc(s: Schedule, factors: list[Any], mode: int) -> Any:
+    matrix = ops.spmd(lambda s, factors: Unfolding(s, factors, mode).whole(), s, factors)
+    return matrix.reshape(-1, *(factor.shape[1] for factor in factors if factor is not None))
 
 
 def _squared_error(s: Schedule, model: CPModel) -> Any:

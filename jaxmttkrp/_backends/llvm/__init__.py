@@ -6,6 +6,7 @@ make it something that XLA calls; `kernels` wraps the kernels for JAX. docs/cpu.
 
 import functools
 import importlib
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -20,6 +21,7 @@ from jaxmttkrp._backends.llvm.layout import Memo, shared_leaf
 from jaxmttkrp._backends.protocol import Backend
 from jaxmttkrp._dense import algebra
 from jaxmttkrp._dense.hals import hals
+from jaxmttkrp._dense.kronecker import Window
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._plumbing import workarounds
 from jaxmttkrp._plumbing.formula import EntryFunction, Formula
@@ -38,6 +40,7 @@ COSTS = KernelCosts()
 
 class Llvm(Backend):
     automatic = optional = True
+    ttmc_term_bytes = 1 << 17  # they go on the stack
 
     def unsuited(self, device: jax.Device) -> str | None:
         return (
@@ -125,6 +128,15 @@ class Llvm(Backend):
         total = jax.ShapeDtypeStruct((), factors[0].dtype)
         return _generated(
             _module("kernels").entry_sum, portable.entry_sum, (core, factors, function), total
+        )
+
+    def ttmc(self, core: Core, factors: Factors, mode: int, window: Window) -> Array:
+        size, given = window.size, [factor for factor in factors if factor is not None]
+        return _generated(
+            functools.partial(_module("ttmc").ttmc, mode=mode, size=size),
+            lambda core, factors, a, b: portable.ttmc(core, factors, mode, Window(a, b, size)),
+            (core, list(factors), window.start, window.stop),
+            jax.ShapeDtypeStruct((size, math.prod(f.shape[1] for f in given)), given[0].dtype),
         )
 
     def least_squares(self, costs: Costs, *args: Any) -> algebra.Solution:

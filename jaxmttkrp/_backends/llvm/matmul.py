@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +43,7 @@ def unrolled(start: Number, stop: Value) -> Iterator[Value]:
         yield from steps
 
 
-def add_outer(sums: Sequence[Row], column: Sequence[Value], row: Row) -> None:
+def add_outer(sums: Sequence[Row], column: Iterable[Number], row: Row) -> None:
     """Add an outer product to a tile of sums."""
     for total, scalar in zip(sums, column, strict=True):
         total += row * scalar

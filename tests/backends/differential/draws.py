@@ -35,6 +35,10 @@ def an_eighth_of_the_registers(registers):
     return registers // 8
 
 
+def a_tile_of_outer_products(registers):
+    return registers // 8 + 1
+
+
 def four_vectors(registers):
     return 4
 
@@ -72,6 +76,7 @@ def _unchanged_values(draw):
 _COMPILED, _VALUES_ONLY, _NOT_COMPILED = map(op.Entrywise, op.FORMULAS)
 _FUSED, _SUMS = {"fused formula", "entry sums"}, {"mttkrp_blocks", "entry_sum_blocks"}
 _PRODUCT = {"tile": an_eighth_of_the_registers}
+_TTMC = {"tile": a_tile_of_outer_products}
 _UPDATE = {"tensor": tensors.no_tensor, "pallas": set(), "tile": four_vectors}
 
 SCENARIOS = {
@@ -106,6 +111,13 @@ SCENARIOS = {
         _COMPILED, tensors.loose, {"sampled model"}, _SUMS, allows=lambda d: not _in_one_tile(d)
     ),
     "formula-in-xla": Scenario(_NOT_COMPILED, tensors.fibers, {"sampled model"}),
+    "ttmc": Scenario(op.Ttmc(), tensors.hybrid, {"ttmc", "fibers", "pieces"}, **_TTMC),
+    "ttmc-loose": Scenario(op.Ttmc(), tensors.loose, {"ttmc", "pieces"}, **_TTMC),
+    "ttmc-bytes": Scenario(
+        op.Ttmc(), tensors.counts, {"ttmc", "bytes"}, allows=_unchanged_values, **_TTMC
+    ),
+    "ttmc-merged": Scenario(op.Ttmc(), tensors.merged, {"ttmc", "merged"}, **_TTMC),
+    "ttmc-dense": Scenario(op.Ttmc(), tensors.dense, {"ttmc", "merged", "dense"}, **_TTMC),
     "least-squares": Scenario(op.LeastSquares(False, True), paths={"least squares"}, **_UPDATE),
     "least-squares-short": Scenario(
         op.LeastSquares(False, False),

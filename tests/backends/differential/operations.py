@@ -15,7 +15,9 @@ import numpy as np
 import scipy.sparse
 
 from jaxmttkrp._dense.algebra import Overshoot, damping
+from jaxmttkrp._dense.kronecker import Window
 from jaxmttkrp._ops import ops
+from jaxmttkrp._ops.unfolding import Unfolding
 
 # Each is continuous in the model `m`, and has a slope of a few units at most.
 FORMULAS = {
@@ -86,6 +88,39 @@ class Gradient:
 
     def oracle(self, x, factors):
         return [_mttkrp(x, factors, x.ndim - 1)]
+
+
+class Ttmc:
+    """The TTMc in the first mode and the last, each whole and as a window of its rows."""
+
+    def inputs(self, x, rank, rng):
+        # The last rank shapes a tile's rows. The one before may exceed a tile's height.
+        ranks = [*[2] * (x.ndim - 2), 7, rank]
+        return [rng.uniform(-1, 1, pair) for pair in zip(x.shape, ranks, strict=True)]
+
+    def run(self, s, factors):
+        results = []
+        for mode in (0, len(factors) - 1):
+            matrix, window = Unfolding(s, factors, mode), self._window(s.shape[mode])
+            whole = matrix.whole()
+            results += [whole, matrix.rows(window) if matrix.has_kernel else window.of(whole)]
+        return results
+
+    def oracle(self, x, factors):
+        results = []
+        for mode in (0, x.ndim - 1):
+            others = [m for m in range(x.ndim) if m != mode]
+            choices = np.indices([factors[m].shape[1] for m in others]).reshape(len(others), -1)
+            wide = list(factors)
+            for m, columns in zip(others, choices, strict=True):
+                wide[m] = factors[m][:, columns]
+            whole, (start, stop, size) = _mttkrp(x, wide, mode), self._window(x.shape[mode])
+            padding = (0, size - (stop - start)), (0, 0)
+            results += [whole, [np.pad(array[start:stop], padding) for array in whole]]
+        return results
+
+    def _window(self, length):
+        return Window(np.int32(length // 8), np.int32(length // 2), length // 2 + 1)
 
 
 @dataclasses.dataclass

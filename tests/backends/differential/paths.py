@@ -28,6 +28,7 @@ KERNEL_PATHS = {
     "far prefetch": {"level 2"},
     "least squares": {"least_squares"},
     "overshoot": {"least_squares", "beyond"},
+    "ttmc": {"outer_products"},
     "hals": {"hals"},
     "column map": {"map_columns"},
 }
