@@ -5,33 +5,30 @@ The kernels are imported late, so that all else works on a JAX that has dropped 
 
 import functools
 import importlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmttkrp._backends import portable
-from jaxmttkrp._backends.pallas import plans
+from jaxmttkrp._backends import backend_named, portable
+from jaxmttkrp._backends.pallas import building
 from jaxmttkrp._backends.pallas.formulas import fits_triton
-from jaxmttkrp._backends.pallas.lanes import LANES, Lanes, pack_lanes
+from jaxmttkrp._backends.pallas.lanes import Lanes
 from jaxmttkrp._backends.pallas.traffic import Traffic
 from jaxmttkrp._backends.protocol import Backend, Work
 from jaxmttkrp._dense import algebra, sums
-from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._plumbing.formula import EntryFunction, Formula
 from jaxmttkrp._plumbing.opaque import opaque
 from jaxmttkrp._schedule.costs import Costs
 from jaxmttkrp._schedule.layout import Core, Pass
-from jaxmttkrp._schedule.packing import PIECE
 from jaxmttkrp._schedule.placement import Placement
+from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.arrays import Array, Factors
 
 # The largest ranks at which a program holds whole rows, and three square matrices, in registers.
 _WIDEST_ROW, _WIDEST_SQUARE = 1024, 64
-# Empty slices get lanes, which store their zeros, if there are this many nonzeros for each.
-_NONZEROS_PER_EMPTY_SLICE = 8
 
 
 def is_gpu(device: jax.Device) -> bool:
@@ -65,23 +62,25 @@ class Pallas(Backend):
         return None
 
     def costs(self, platform: str) -> Costs:
-        return Traffic(merges=True, chunk_bytes=1 << 20 if platform == "cpu" else 1 << 28)
+        chunk_bytes = 1 << 20 if platform == "cpu" else 1 << 28
+        # Values that are bytes stay so while they are sorted, and are widened as they are packed.
+        return Traffic(merges=True, chunk_bytes=chunk_bytes, bytes_from=0)
 
-    def pack(
-        self, trees: Sequence[Csf], format: Format, costs: Costs, placement: Placement
-    ) -> list[Pass]:
-        length = trees[0].shape[trees[0].modes[0]]
-        spare = [len(t.slice_rows) + len(t.values) // _NONZEROS_PER_EMPTY_SLICE for t in trees]
-        every_row = bool(placement.gather(spare).min() >= length)
-        compensated = format.block_size is None or format.block_size > LANES * PIECE
-        plan = plans.as_published if format.name in ("csf", "b-csf") else plans.balanced
+    def survey(self, entries: Entries) -> tuple[int, np.ndarray]:
+        if building.uses_generated_code(entries):
+            return backend_named("llvm").survey(entries)
+        return super().survey(entries)
 
-        def pack(csf: Csf) -> Pass:
-            empty = np.delete(np.arange(length), csf.slice_rows) if every_row else np.zeros(0, int)
-            planned = plan(csf, format, empty)
-            return pack_lanes(csf, planned, writes_every_row=every_row, compensated=compensated)
-
-        return list(map(pack, trees))
+    def passes(
+        self,
+        shards: Sequence[Entries],
+        orders: Sequence[tuple[int, ...]],
+        fibers: np.ndarray,
+        format: Format,
+        costs: Costs,
+        placement: Placement,
+    ) -> Iterator[list[Pass]]:
+        return building.passes(shards, orders, format, placement)
 
     def work(self, one: Pass) -> Work | None:
         return part.work() if isinstance(part := one.parts[0], Lanes) else None
@@ -136,7 +135,7 @@ class Pallas(Backend):
         return mttkrp(core.passes[mode], factors, mode, core.shape[mode], formula, self.interpret)
 
 
-def _for_kernel(function: Any, factors: Factors) -> Formula | None:
+def _for_kernel(function: EntryFunction, factors: Factors) -> Formula | None:
     """The function as a formula that the kernel can compute at this rank, or `None`."""
     fits = isinstance(function, Formula) and fits_triton(function)
     return function if fits and factors[0].shape[1] <= _WIDEST_ROW else None

@@ -1,11 +1,16 @@
 """How well the layout fills a GPU, with no kernel involved."""
 
+import tracemalloc
+
+import jax
 import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from jaxmttkrp._backends.pallas import plans
+from jaxmttkrp._backends.pallas import building, plans
 from jaxmttkrp._backends.pallas.lanes import LANES
+from jaxmttkrp._formats.hybrid import FORMATS, Format
+from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._tensor.synthetic import KINDS
 from jaxmttkrp._util.arrays import is_padding
 from tests.backends.pallas.compile_for_cuda import gpu_schedule
@@ -106,3 +111,46 @@ def test_modes_merge_on_a_gpu_only_where_that_saves_much(name):
     assert gpu_schedule(few_pairs, name)._groups == ((0, 1), (2,))
     small = random_tensor((12, 10, 300), 12_000, skew=1)
     assert len(gpu_schedule(small, name)._groups) == 3
+
+
+@pytest.mark.parametrize("generated", [False, True], ids=["numpy", "generated"])
+@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("block_size", [1, 20, 512, None])
+def test_a_tree_packed_in_parts_has_each_nonzero_once_and_one_writer_for_each_row(
+    monkeypatch, generated, format, block_size
+):
+    if generated:
+        pytest.importorskip("llvmlite")
+        monkeypatch.setattr(building, "_MANY_NONZEROS", 1)
+    monkeypatch.setattr(building, "_PART", 150)
+    coords = random_tensor((40, 400, 300), 6000, skew=4).coords
+    x = jm.SparseTensor(coords, np.arange(len(coords)) % 200)  # bytes, with stored zeros
+    s = gpu_schedule(x, "pallas", format=format, block_size=block_size)
+    for mode, one in enumerate(jax.device_get(s._core.passes)):
+        (part,), length = one.parts, x.shape[mode]
+        live, slots = ~is_padding(part.values), part.coordinates(mode)
+        slots[mode] = np.append(np.arange(length), one.piece_rows)[slots[mode]]
+        found = np.transpose([*(slots[m][live] for m in range(3)), part.values[live]])
+        assert part.values.dtype == s.dtype
+        assert sorted(found.tolist()) == np.column_stack([x.coords, x.values]).tolist()
+
+        solo = part.rows[part.targets < 0]
+        written = np.concatenate(
+            [solo[solo >= 0], part.targets[part.targets >= 0], part.split_rows]
+        )
+        assert part.writes_every_row
+        assert sorted(written) == list(range(length + part.piece_ptr[-1]))
+        pieces = np.repeat(part.split_rows, np.diff(part.piece_ptr.astype(int)))
+        assert pieces.tolist() == one.piece_rows.tolist()
+
+
+def test_a_huge_slice_is_planned_with_the_temporaries_of_one_part(monkeypatch):
+    monkeypatch.setattr(building, "_PART", 1 << 12)
+    entries = Entries.of(jm.as_tensor(np.ones((2, 300, 500))))
+    shard = building._Shard(entries, Format("hb-csf", 128, 512))
+    tracemalloc.start()
+    for _ in shard._packed(entries, (0, 1, 2)):
+        pass
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * len(entries.values)  # less than one column of indices
