@@ -137,8 +137,9 @@ class Pallas(Backend):
 
 def _for_kernel(function: EntryFunction, factors: Factors) -> Formula | None:
     """The function as a formula that the kernel can compute at this rank, or `None`."""
-    fits = isinstance(function, Formula) and fits_triton(function)
-    return function if fits and factors[0].shape[1] <= _WIDEST_ROW else None
+    if not isinstance(function, Formula) or factors[0].shape[1] > _WIDEST_ROW:
+        return None
+    return function if fits_triton(function) else None
 
 
 COMPILED, INTERPRETED = Pallas(interpret=False), Pallas(interpret=True)

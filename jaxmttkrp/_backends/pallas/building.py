@@ -49,13 +49,12 @@ def passes(
     def of_mode(modes: tuple[int, ...]) -> list[Pass]:
         length = shards[0].shape[modes[0]]
         packed = [sorter.blocks(modes) for sorter in sorters]
-        empty = [packing.empty_rows(blocks, length) for blocks in packed]
-        too_many = [
-            np.count_nonzero(rows) * _NONZEROS_PER_EMPTY_SLICE > len(shard.values)
-            for rows, shard in zip(empty, shards, strict=True)
+        too_many_empty = [
+            (length - packing.count_slices(blocks)) * _NONZEROS_PER_EMPTY_SLICE > sorter.nnz
+            for blocks, sorter in zip(packed, sorters, strict=True)
         ]
-        if every_row := not placement.largest(too_many):
-            packed = list(map(packing.with_empty_slices, packed, empty))
+        if every_row := not placement.largest(too_many_empty):
+            packed = [packing.with_empty_slices(blocks, length) for blocks in packed]
         return [packing.as_pass(blocks, modes, length, every_row, compensated) for blocks in packed]
 
     return map(of_mode, orders)

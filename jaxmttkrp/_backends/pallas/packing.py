@@ -1,5 +1,6 @@
 """From plans to `Lanes`: the blocks of each part of a tree are filled, and then joined."""
 
+import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from jaxmttkrp._formats.csf import Csf
 from jaxmttkrp._schedule.layout import Pass
 from jaxmttkrp._schedule.packing import bundled, slot_fields
 from jaxmttkrp._util.arrays import GrowingArray, filler
-from jaxmttkrp._util.sorting import pointers, run_pointers
+from jaxmttkrp._util.sorting import pointers, run_flags, run_pointers
 
 
 class Blocks(NamedTuple):
@@ -70,7 +71,8 @@ def filled_blocks(csf: Csf, plan: Plan, dtype: np.dtype) -> Blocks:
 
 def joined(parts: Iterable[Blocks], most_slots: int) -> Blocks:
     """One or more parts as one. Their large arrays are copied as they come, and not kept."""
-    small, large = [], []
+    small: list[list[np.ndarray]] = []
+    large: list[GrowingArray] = []
     for part in parts:
         *per_block, round_steps, held, indices = part
         arrays = [held, *indices]
@@ -82,19 +84,25 @@ def joined(parts: Iterable[Blocks], most_slots: int) -> Blocks:
     return Blocks._make([*map(np.concatenate, zip(*small, strict=True)), held, indices])
 
 
-def empty_rows(blocks: Blocks, length: int) -> np.ndarray:
-    """Which rows of the output no lane has."""
+def count_slices(blocks: Blocks) -> int:
+    """How many rows of the output the blocks have nonzeros in."""
+    teams = np.count_nonzero(run_flags([blocks.rows[blocks.is_team, 0]]))
+    return int(teams + np.count_nonzero(blocks.rows[~blocks.is_team] >= 0))
+
+
+def with_empty_slices(blocks: Blocks, length: int) -> Blocks:
+    """The blocks, and more that have no steps, whose lanes store the zeros of all other rows."""
     is_empty = np.ones(length + 1, bool)  # the last takes the -1 of idle lanes
     is_empty[blocks.rows] = False
-    return is_empty[:-1]
-
-
-def with_empty_slices(blocks: Blocks, is_empty: np.ndarray) -> Blocks:
-    """The blocks, and more that have no steps, whose lanes store the zeros of these rows."""
-    rows = in_eights(np.flatnonzero(is_empty)).astype(blocks.rows.dtype)
-    counts = ("is_team", "steps", "rounds", "long_rounds")
-    longer = {name: np.pad(getattr(blocks, name), (0, len(rows))) for name in counts}
-    return blocks._replace(rows=np.vstack([blocks.rows, rows]), **longer)
+    rows = in_eights(np.flatnonzero(is_empty[:-1])).astype(blocks.rows.dtype)
+    zeros = functools.partial(np.pad, pad_width=(0, len(rows)))
+    return blocks._replace(
+        rows=np.vstack([blocks.rows, rows]),
+        is_team=zeros(blocks.is_team),
+        steps=zeros(blocks.steps),
+        rounds=zeros(blocks.rounds),
+        long_rounds=zeros(blocks.long_rounds),
+    )
 
 
 def as_pass(

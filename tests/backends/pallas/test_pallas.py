@@ -85,6 +85,7 @@ def most_writes_to_one_place(log):
     [
         ((25, 9, 14), 13, None, {"block_size": 32}),
         ((200, 3, 2, 7), 3, RESIDUAL, {"block_size": 16}),
+        ((3, *[2] * 7, 9), 2, None, {"format": "coo", "block_size": 32}),  # a step to each turn
         ((3, 40), 70, None, {"format": "b-csf", "fiber_threshold": 3, "block_size": 30}),
     ],
 )
