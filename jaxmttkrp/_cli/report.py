@@ -9,7 +9,9 @@ import numpy as np
 import jaxmttkrp as jm
 from jaxmttkrp._cli.bench import measure, random_factors
 from jaxmttkrp._methods import METHODS
+from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._tensor.synthetic import KINDS
+from jaxmttkrp._util.arrays import Array
 
 _TENSORS = ("long-fibers", "singleton-fibers", "huge-slices", "counts-4way")
 _VARIANTS: dict[str, dict[str, Any]] = {
@@ -39,7 +41,7 @@ def check_solvers(backends: Sequence[str]) -> list[dict[str, Any]]:
         return {"error": error, "ok": error <= _SOLVER_ROUNDING}
 
     print("\nSolvers against the host")
-    cases: dict[str, Any] = {method: (method, {}) for method in METHODS}
+    cases: dict[str, tuple[str, dict[str, Any]]] = {method: (method, {}) for method in METHODS}
     cases["non-negative als"] = ("als", {"nonnegative": True})
     return [
         _attempt(functools.partial(compare, backend, *case), backend=backend, solver=name)
@@ -64,11 +66,15 @@ def time_variants(backends: Sequence[str], nonzeros: int) -> list[dict[str, Any]
     return records
 
 
-def _timed(x: Any, factors: Any, expected: Sequence[np.ndarray], **options: Any) -> dict[str, Any]:
-    timings, results = measure(x, factors, _CALLS, **options)
-    errors = [
-        np.abs(np.asarray(a) - b).max() / b.max() for a, b in zip(results, expected, strict=True)
-    ]
+def _timed(
+    x: SparseTensor, factors: Sequence[Array], expected: Sequence[Array], **options: Any
+) -> dict[str, Any]:
+    errors = []
+
+    def compare(mode: int, result: Array) -> None:
+        errors.append(np.abs(np.asarray(result) - expected[mode]).max() / expected[mode].max())
+
+    timings = measure(x, factors, _CALLS, compare, **options)
     error = float(np.max(errors))
     return timings | {"error": error, "ok": error <= _KERNEL_ROUNDING}
 

@@ -72,11 +72,14 @@ def test_a_report_has_every_solver_and_the_ablation_on_each_tensor(run_report):
 def test_a_wrong_result_or_a_crash_is_reported_and_the_other_cases_still_run(
     run_report, monkeypatch, capsys
 ):
-    def measure(*args, format, real=report.measure, **options):
+    def measure(x, factors, calls, inspect, format, real=report.measure, **options):
         if format == "csf":
             raise RuntimeError("out of memory")
-        timings, results = real(*args, format=format, **options)
-        return timings, [result * (1.01 if format == "coo" else 1) for result in results]
+
+        def spoiled(mode, result):
+            inspect(mode, result * (1.01 if format == "coo" else 1))
+
+        return real(x, factors, calls, spoiled, format=format, **options)
 
     monkeypatch.setattr(report, "measure", measure)
     monkeypatch.setattr(report, "check_solvers", lambda backends: [])
