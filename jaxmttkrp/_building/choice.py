@@ -2,6 +2,7 @@
 
 import functools
 import types
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -37,13 +38,13 @@ def resolve_backend(name: str, device: Any, dtype: np.dtype) -> str:
 def laid_out_for_a_gpu(entries: Entries, format: Format) -> Schedule:
     """The schedule that `auto` makes on a recent GPU, in NumPy arrays, only for counting."""
     gpu: Any = types.SimpleNamespace(platform="gpu")
-    name = _candidates(gpu)[0]
+    name = next(_candidates(gpu))
     costs, host = backend_named(name).costs(gpu.platform), Placement(on_host=True)
     builder = Builder(format, name, np.dtype(jax.dtypes.canonicalize_dtype(float)), costs, host)
     return builder.schedule([entries], variable=False, merge=True)
 
 
-def probe(backend: str, device: Any, dtype: np.dtype) -> float:
+def probe(backend: str, device: jax.Device, dtype: np.dtype) -> float:
     """The relative error of a tiny MTTKRP on `device`, against a dense product on the host.
 
     Raises:
@@ -64,13 +65,15 @@ def reason(error: Exception) -> str:
     return line if isinstance(error, DisagreementError) else f"{type(error).__name__}: {line}"
 
 
-def _candidates(device: Any) -> list[str]:
-    backends = {name: backend_named(name) for name in BACKENDS}
-    return [name for name, one in backends.items() if one.automatic and not one.unsuited(device)]
+def _candidates(device: jax.Device) -> Iterator[str]:
+    """The back ends that `auto` may take, in its order. Each is imported when its turn comes."""
+    for name in BACKENDS:
+        if (backend := backend_named(name)).automatic and not backend.unsuited(device):
+            yield name
 
 
 @functools.cache
-def _first_that_works(device: Any, dtype: np.dtype) -> str:
+def _first_that_works(device: jax.Device, dtype: np.dtype) -> str:
     failures = []
     for name in _candidates(device):
         backend = backend_named(name)
@@ -92,7 +95,7 @@ def _first_that_works(device: Any, dtype: np.dtype) -> str:
     raise RuntimeError(f"no back end runs on {device}: {'; '.join(failures)}")
 
 
-def _relative_error(backend: str, device: Any, dtype: np.dtype) -> float:
+def _relative_error(backend: str, device: jax.Device, dtype: np.dtype) -> float:
     # Some slices take several blocks, and others a few nonzeros; the rank fills no tile.
     rng, shares = np.random.default_rng(0), np.array([0.6] * 3 + [0.02] * 9)[:, None, None]
     dense = rng.random((12, 24, 7)) * (rng.random((12, 24, 7)) < shares)

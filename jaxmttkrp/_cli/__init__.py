@@ -1,12 +1,14 @@
 """The `jaxmttkrp` command: its subcommands, and how errors and warnings reach the terminal."""
 
 import argparse
+import atexit
 import contextlib
 import gc
 import importlib
 import io
 import os
 import sys
+import threading
 import traceback
 import warnings
 from collections.abc import Sequence
@@ -38,14 +40,23 @@ def program() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A label that the terminal's encoding lacks must not fail a finished run.
         sys.stdout.reconfigure(errors="backslashreplace")
+    succeeded = threading.Event()
+    # Exit handlers run in reverse, so those of the libraries that a command imports come first.
+    atexit.register(lambda: succeeded.is_set() and _exit_at_once(0))
     status = main()
     if status:
         # Other threads may still be compiling or reading, and would hold up or crash the exit.
-        with contextlib.suppress(OSError):
-            sys.stdout.flush()
-        os._exit(status)
-    gc.freeze()  # spares the exit a search through all of JAX's objects
+        _exit_at_once(status)
+    succeeded.set()
     sys.exit(status)
+
+
+def _exit_at_once(status: int) -> NoReturn:
+    """End the process without freeing its modules, which for JAX's takes most of 0.1 s."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

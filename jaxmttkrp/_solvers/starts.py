@@ -45,19 +45,24 @@ def uniform(s: Schedule, words: Array, stream: Any, shape: tuple[int, int]) -> A
     same on every back end and in both precisions.
     """
     xp = ops.namespace(s)
-
-    def absorb(state: Array, word: Array) -> Array:
-        state = state + word + np.uint32(0x9E3779B9)
-        for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-            state = (state ^ (state >> shift)) * np.uint32(multiplier)
-        return state ^ (state >> 16)
-
+    absorb = _absorb if xp is np else _absorb_traced_once
     seed = xp.zeros((1, 1), dtype=xp.uint32)
     for word in (*xp.asarray(words), xp.asarray(stream).astype(xp.uint32)):
         seed = absorb(seed, word)
     rows = absorb(seed, xp.arange(shape[0], dtype=xp.uint32)[:, None])
     bits = absorb(rows, absorb(~seed, xp.arange(shape[1], dtype=xp.uint32)[None, :]))
     return ((bits >> 9).astype(xp.int32).astype(s.dtype) + 0.5) * 2.0**-23
+
+
+def _absorb(state: Array, word: Array) -> Array:
+    """Mix a word into the state of a hash."""
+    state = state + word + np.uint32(0x9E3779B9)
+    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        state = (state ^ (state >> shift)) * np.uint32(multiplier)
+    return state ^ (state >> 16)
+
+
+_absorb_traced_once = jax.jit(_absorb)
 
 
 def random_start(s: Schedule, rank: int, words: Array) -> CPModel:

@@ -5,8 +5,6 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
-import psutil
-
 from jaxmttkrp._util.errors import TooLargeError
 
 if TYPE_CHECKING:
@@ -64,6 +62,8 @@ def room(device: "jax.Device | None") -> Room:
     stats = None if device is None or device.platform == "cpu" else device.memory_stats()
     if stats and "bytes_limit" in stats:
         return Room(stats["bytes_limit"] - stats["bytes_in_use"], "on the device")
+    import psutil  # late, since a small run never asks
+
     machine = Room(psutil.virtual_memory().available, "on this machine")
     return min([machine, *_cgroup_rooms(), *_ulimit_rooms()])
 
@@ -96,6 +96,8 @@ def _cgroup_room(folder: Path, names: _CgroupNames) -> Room:
 
 
 def _ulimit_rooms() -> Iterator[Room]:
+    import psutil
+
     if not psutil.LINUX:
         return
     process = psutil.Process()
