@@ -10,7 +10,7 @@ import sys
 import time
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxmttkrp._cli import cluster, inputs, runtime, solving
+from jaxmttkrp._cli import cluster, inputs, runtime, small_jobs, solving
 from jaxmttkrp._io.atomic import atomic_write
 from jaxmttkrp._io.model_files import (
     load_description,
@@ -132,6 +132,9 @@ def _fit(args: argparse.Namespace, mesh: "Mesh | None") -> _Fitted:
         _say(args, f"{args.tensor}: {inputs.describe(x.shape, x.nnz)}")
     read = time.perf_counter()
 
+    why_on_host = small_jobs.choose_backend(args, x, [args.rank], args.starts)
+    if why_on_host and args.verbose:
+        _say(args, why_on_host)
     problem = solving.prepare(args, x, mesh)
     _warn_of_other_labels(args, x)
     s = problem.schedule
@@ -142,6 +145,7 @@ def _fit(args: argparse.Namespace, mesh: "Mesh | None") -> _Fitted:
     scheduled = time.perf_counter()
 
     result, interrupted = _solve(args, problem)
+    result = small_jobs.in_asked_precision(result) if why_on_host else result
     solved = time.perf_counter()
     seconds = {"read": read - began, "schedule": scheduled - read, "solve": solved - scheduled}
     return _Fitted(loaded, problem, s.nnz if in_parts else x.nnz, result, interrupted, seconds)

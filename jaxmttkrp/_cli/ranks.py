@@ -9,7 +9,7 @@ import argparse
 import json
 import sys
 
-from jaxmttkrp._cli import inputs, runtime, solving
+from jaxmttkrp._cli import inputs, runtime, small_jobs, solving
 from jaxmttkrp._models import plot_ranks, save_figure
 
 
@@ -27,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--starts", type=runtime.at_least(2), default=4, help="starts per rank (default: 4)")
     add("--plot", metavar="FILE", help="plot the table, as .png, .svg or .pdf")
     add("--json", action="store_true", help="print a JSON list, and the table on stderr")
+    add("-v", "--verbose", action="store_true", help="say which back end runs")
     solving.add_solver_arguments(parser)
     inputs.add_input_arguments(parser)
     runtime.add_runtime_arguments(parser)
@@ -42,9 +43,13 @@ def run(args: argparse.Namespace) -> None:
         from jaxmttkrp._fitting import ranks
 
         x = inputs.load_input(args).tensor
+        # Each rank also runs from two models of the next higher one.
+        why_on_host = small_jobs.choose_backend(args, x, args.ranks, args.starts + 2)
         problem = solving.prepare(args, x)
         titles, trials = ranks.titles(problem), []
         out = sys.stderr if args.json else sys.stdout
+        if args.verbose:
+            print(why_on_host or f"using the {problem.schedule.backend} back end", file=out)
         print(ranks.line(titles, None), file=out, flush=True)
         for trial in ranks.each_trial(x, problem, args.ranks, args.starts):
             trials.append(trial)
