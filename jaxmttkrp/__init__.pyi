@@ -3,6 +3,8 @@ from ._distributed.file_parts import load_part as load_part
 from ._fitting.compare import core_consistency as core_consistency
 from ._fitting.compare import match_score as match_score
 from ._fitting.holdout import split as split
+from ._fitting.implicit import cp_implicit as cp_implicit
+from ._fitting.ranking import judge_ranking as judge_ranking
 from ._fitting.ranks import compare_ranks as compare_ranks
 from ._fitting.restarts import best_of as best_of
 from ._interop import as_model as as_model
@@ -19,6 +21,7 @@ from ._io.tensor_files import save as save
 from ._methods.results import CompletionResult as CompletionResult
 from ._methods.results import CPResult as CPResult
 from ._methods.results import GCPResult as GCPResult
+from ._methods.results import ImplicitResult as ImplicitResult
 from ._methods.results import PoissonResult as PoissonResult
 from ._models import LabelledModel as LabelledModel
 from ._models import plot_convergence as plot_convergence

@@ -41,7 +41,9 @@ def check_solvers(backends: Sequence[str]) -> list[dict[str, Any]]:
         return {"error": error, "ok": error <= _SOLVER_ROUNDING}
 
     print("\nSolvers against the host")
-    cases: dict[str, tuple[str, dict[str, Any]]] = {method: (method, {}) for method in METHODS}
+    cases: dict[str, tuple[str, dict[str, Any]]] = {
+        method: (method, dict.fromkeys(listing.chooses, 2.0)) for method, listing in METHODS.items()
+    }
     cases["non-negative als"] = ("als", {"nonnegative": True})
     return [
         _attempt(functools.partial(compare, backend, *case), backend=backend, solver=name)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmttkrp._cli.runtime import amount, at_least, whole_numbers
+from jaxmttkrp._fitting.ranking import RankedHoldout
 from jaxmttkrp._methods import METHODS
 from jaxmttkrp._methods.listing import Flag
 from jaxmttkrp._methods.results import Result
@@ -31,7 +32,11 @@ _FIXED_MODES = Flag("fixed-modes", "modes", "keep these factors of --init")
 def summary(problem: "Problem", result: Result) -> dict[str, Any]:
     """A result's numbers, ready for JSON."""
     fields = dict(zip(result._fields[1:], result[1:], strict=True))
-    if problem.held_out is not None:
+    fields |= {name: result.options[name] for name in problem.listing.chooses}
+    if isinstance(problem.held_out, RankedHoldout):
+        score = problem.held_out.score(result.model)
+        fields |= {f"held_out_{name}": value for name, value in score._asdict().items()}
+    elif problem.held_out is not None:
         fields["held_out_error"] = problem.held_out.error_of(result.model)
         fields["held_out_error_of_mean"] = problem.held_out.error_of_mean()
     return {name: np.asarray(v).tolist() for name, v in fields.items() if v is not None}
@@ -41,7 +46,12 @@ def closing_lines(problem: "Problem", result: Result, interrupted: bool) -> Iter
     """How a run ended, and its score. It warns of a model that is no better than the mean."""
     ending = "Interrupted" if interrupted else "Converged" if result.converged else "Stopped"
     yield f"{ending} after {result.iterations} sweep{'s' * int(result.iterations != 1)}"
-    if (held_out := problem.held_out) is not None:
+    if names := problem.listing.chooses:
+        yield "Fitted with " + " ".join(f"--{name} {result.options[name]:g}" for name in names)
+    if isinstance(held_out := problem.held_out, RankedHoldout):
+        yield f"Held-out {(score := held_out.score(result.model))}"
+        score.warn_if_beaten()
+    elif held_out is not None:
         ours, trivial = held_out.error_of(result.model), held_out.error_of_mean()
         yield f"Held-out {held_out.title}: {ours:.5g} (predicting the mean: {trivial:.5g})"
         if ours >= trivial:
@@ -95,8 +105,9 @@ def prepare(args: argparse.Namespace, x: SparseTensor, mesh: "Mesh | None" = Non
     from jaxmttkrp._fitting.problem import pose
 
     listing, options = METHODS[args.method], dict[str, Any]()
+    taken = {*listing.defaults, "items"}
     for flag in listing.flags:
-        if (value := _value(args, flag, x)) is not None and flag.keyword in listing.defaults:
+        if (value := _value(args, flag, x)) is not None and flag.keyword in taken:
             options.setdefault(flag.keyword, value)
     shared = {
         "max_iters": args.iters,
@@ -129,6 +140,7 @@ def _parsing(flag: Flag) -> dict[str, Any]:
         "amount": {"type": amount},
         "share": {"type": amount, "metavar": "SHARE"},
         "count": {"type": at_least(1), "metavar": "N"},
+        "mode": {"type": lambda text: int(text) if text.isdecimal() else text, "metavar": "MODE"},
         "modes": {"type": _modes, "metavar": "M,M..."},
         "amounts": {"type": _amounts, "metavar": "W|M=W,M=W..."},
     }
@@ -158,6 +170,8 @@ def _value(args: argparse.Namespace, flag: Flag, x: SparseTensor) -> Any:
         return checked_mode(f"--{flag.name}: mode", mode, x.ndim, x.mode_names, base=1)
 
     value = getattr(args, flag.dest)
+    if flag.kind == "mode" and value is not None:
+        return from_zero(value)
     if isinstance(value, dict):
         return {from_zero(mode): weight for mode, weight in value.items()}
     return list(map(from_zero, value)) if isinstance(value, list) else value

@@ -29,14 +29,73 @@ def new_rows(
     listing, dtype = METHODS[method], model.factors[mode].dtype
     own = {name: options.get(name, default) for name, default in listing.defaults.items()}
     own = plain_options(listing, own, x.ndim)
-    if method not in ("als", "complete"):
+    if method not in ("als", "complete", "implicit"):
         return _by_solver(model, listing, own, x, mode).astype(dtype)
     model = CPModel(model.weights.astype(float), [f.astype(float) for f in model.factors])
+    if method == "implicit":
+        start = np.zeros((x.shape[mode], model.rank))
+        return _weighted_rows(model, own, x, mode, start).astype(dtype)
     nonnegative = mode in own["nonnegative"]
     if method == "als":
         return _minimum(*_whole_slices(model, own, x, mode), nonnegative).astype(dtype)
     equations = _stored_entries(model, own["reg"], noise, x, mode)
     return np.vstack([_minimum(*row, 0.0, nonnegative) for row in equations]).astype(dtype)
+
+
+def moved_rows(
+    model: CPModel, method: str, options: Keywords, x: SparseTensor, mode: int, rows: np.ndarray
+) -> np.ndarray:
+    """`rows`, after the entries in the slices of `x` have joined those that they were fitted to.
+
+    The old entries are not known. For plain least squares that loses nothing.
+    """
+    if method == "implicit":
+        return _weighted_rows(model, options, x, mode, rows).astype(rows.dtype)
+    if method not in ("als", "apr"):
+        raise ValueError(
+            f"under the method {method}, a label cannot be updated from its new rows alone; give "
+            "its old rows too, and set replace (--replace)"
+        )
+    return rows + new_rows(model, method, options, 1.0, x, mode)
+
+
+def _weighted_rows(
+    model: CPModel, options: Keywords, x: SparseTensor, mode: int, start: np.ndarray
+) -> np.ndarray:
+    """The rows of `cp_implicit`, if without the entries of `x` they would be `start`."""
+    if (weight := options.get("weight")) is None or (reg := options.get("reg")) is None:
+        raise ValueError("to fold into this model, give LabelledModel its weight= and reg=")
+    if (x.values < 0).any():
+        raise ValueError("cp_implicit weighs entries by their values, but some are negative")
+    weights, factors = model.weights.astype(float), [f.astype(float) for f in model.factors]
+    others = [other for other in range(x.ndim) if other != mode]
+    shared = np.outer(weights, weights) * np.prod([factors[m].T @ factors[m] for m in others], 0)
+    # The solver's ridge is `reg` over a component's weight. One that has died stays dead.
+    lengths, own = np.sqrt(shared.diagonal()), np.linalg.norm(factors[mode], axis=0)
+    alive = lengths * own > 1e-9 * np.max(lengths * own)
+    shared += np.diag(np.where(alive, reg * lengths / np.where(alive, own, 1), 0))
+    shared, rows = shared[alive][:, alive], start.astype(float)
+    # Without a ridge, components may be too many to tell apart.
+    shared += np.diag(1e-12 * shared.diagonal())
+    for row, entries in zip(rows, _slices(x, mode), strict=True):
+        normal, pull = shared.copy(), np.zeros(len(shared))
+        for chunk in _chunks(entries[x.values[entries] > 0]):
+            k = (weights * np.prod([factors[m][x.coords[chunk, m]] for m in others], 0))[:, alive]
+            confidence = weight * np.log2(1 + x.values[chunk].astype(float))
+            normal += k.T * (confidence - 1) @ k
+            pull += (confidence - (confidence - 1) * (k @ row[alive])) @ k
+        row[alive] += np.linalg.solve(normal, pull)
+    return rows
+
+
+def _slices(x: SparseTensor, mode: int) -> list[np.ndarray]:
+    """The positions of each slice's entries."""
+    order = np.argsort(x.coords[:, mode], kind="stable")
+    return np.split(order, np.bincount(x.coords[:, mode]).cumsum()[:-1])
+
+
+def _chunks(entries: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(entries, 1 + len(entries) // _ENTRIES_PER_CHUNK)
 
 
 def _whole_slices(
@@ -79,10 +138,10 @@ def _slice_sums(
 
     k is the product of the weights and of the entry's rows in the other modes.
     """
-    order, others = np.argsort(x.coords[:, mode], kind="stable"), np.delete(range(x.ndim), mode)
-    for entries in np.split(order, np.bincount(x.coords[:, mode]).cumsum()[:-1]):
+    others = np.delete(range(x.ndim), mode)
+    for entries in _slices(x, mode):
         normal, rhs = np.zeros((model.rank, model.rank)), np.zeros(model.rank)
-        for chunk in np.array_split(entries, 1 + len(entries) // _ENTRIES_PER_CHUNK):
+        for chunk in _chunks(entries):
             k = model.weights * np.prod([model.factors[m][x.coords[chunk, m]] for m in others], 0)
             normal += k.T @ k if with_normal else 0
             rhs += x.values[chunk] @ k

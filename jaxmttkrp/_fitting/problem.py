@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxmttkrp._building.build import build_schedule
-from jaxmttkrp._fitting.holdout import Holdout, set_aside
+from jaxmttkrp._fitting.holdout import Holdout, set_aside, split
+from jaxmttkrp._fitting.ranking import RankedHoldout
 from jaxmttkrp._fitting.restarts import best_of, each_start
 from jaxmttkrp._methods import METHODS
 from jaxmttkrp._methods.likelihoods import Likelihood
@@ -17,6 +18,7 @@ from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers.starts import Key
 from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._tensor.sparse import SparseTensor
+from jaxmttkrp._util.checks import checked_mode
 from jaxmttkrp._util.errors import Interrupted
 
 
@@ -28,7 +30,7 @@ class Problem(NamedTuple):
     schedule: Schedule
     key: Key
     options: Keywords
-    held_out: Holdout | None
+    held_out: Holdout | RankedHoldout | None
 
     def best(self, rank: int, starts: int, **given: Any) -> Result:
         """The best start's result, on the host. So is that of an `Interrupted`."""
@@ -54,15 +56,28 @@ def pose(
     key: Key,
     **scheduling: Any,
 ) -> Problem:
-    """Set a share of the data aside if `holdout` says so, and schedule the rest."""
-    likelihood, held_out = likelihood_under(listing, options), None
+    """Set a share of the data aside if `holdout` says so, and schedule the rest.
+
+    With the option `items`, which any method may then have, that share judges a ranking.
+    """
+    likelihood = likelihood_under(listing, options)
+    held_out: Holdout | RankedHoldout | None = None
+    items = options.get("items", listing.defaults.get("items"))
+    if items is not None and "items" not in listing.defaults:
+        if holdout is None:
+            raise ValueError(f"{listing.function_name} takes items (--items) only with a holdout")
+        options = {name: value for name, value in options.items() if name != "items"}
     if not likelihood.absent_are_zeros:
         warn_of_summed_repeats(x)
-    if holdout is not None:
+    if holdout is not None and items is not None:
+        x, aside = split(x, holdout, key)
+        held_out = RankedHoldout(x, aside, checked_mode("items", items, x.ndim, x.mode_names))
+    elif holdout is not None:
         if likelihood.absent_are_zeros and not likelihood.of_counts:
             raise ValueError(
                 f"{listing.function_name} would take the held-out entries for zeros; a holdout "
-                "needs a Poisson model, or one that takes absent entries as unknown"
+                "needs a Poisson model, or one that takes absent entries as unknown, or a mode "
+                "whose ranking is to be judged (items=, --items)"
             )
         x, held_out = set_aside(x, likelihood, holdout, key)
         if listing.validates:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmttkrp._methods import METHODS
 from jaxmttkrp._methods.results import Result, checked_result
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._solvers.als import cp_als
@@ -72,7 +73,11 @@ def each_start(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DegeneracyWarning)
             result = solver(s, rank, key=words + number * stride, **own)
-        yield checked_result(result)
+        yield (result := checked_result(result))
+        # What the first run chose serves the others, and keeps their scores comparable.
+        chosen = [name for name in METHODS[result.method].chooses if options.get(name) is None]
+        known = {name: result.options.get(name) for name in chosen}
+        options = options | {name: v for name, v in known.items() if isinstance(v, float)}
 
 
 def _better(earlier: Result | None, later: Result) -> Result:

@@ -12,6 +12,7 @@ NONNEGATIVE_MODES = Flag("nonnegative-modes", "modes", "or in these", sets="nonn
 L1 = Flag("l1", "amounts", "the weight of the term that makes all factors sparse, or some")
 ACCELERATE = Flag("accelerate", "switch", "overshoot each update, to need fewer sweeps")
 HOLDOUT = Flag("holdout", "share", "set this share of the data aside, and judge the model by it")
+ITEMS = Flag("items", "mode", "the mode to recommend; --holdout then judges how it is ranked")
 
 # The keys are the values of `--method`, and the first is the default.
 METHODS = {
@@ -20,7 +21,7 @@ METHODS = {
         "least squares",
         max_iters=50,
         defaults={"nonnegative": (), "reg": 0.0, "l1": 0.0, "accelerate": False},
-        flags=(REG, L1, NONNEGATIVE, NONNEGATIVE_MODES, ACCELERATE),
+        flags=(REG, L1, NONNEGATIVE, NONNEGATIVE_MODES, ACCELERATE, HOLDOUT, ITEMS),
         least_squares=True,
         thorough={"init": "svd", "accelerate": True, "max_iters": 200},
     ),
@@ -29,7 +30,7 @@ METHODS = {
         "Poisson, for counts",
         score="log_likelihood",
         tol=1e-6,
-        flags=(NONNEGATIVE, HOLDOUT),
+        flags=(NONNEGATIVE, HOLDOUT, ITEMS),
         implied=lambda options: {"nonnegative": True},
         likelihood=lambda options: likelihoods.POISSON,
     ),
@@ -37,7 +38,7 @@ METHODS = {
         "jaxmttkrp._solvers.completion:cp_complete",
         "completion of missing entries",
         defaults={"reg": None, "nonnegative": ()},
-        flags=(REG, NONNEGATIVE, NONNEGATIVE_MODES, HOLDOUT),
+        flags=(REG, NONNEGATIVE, NONNEGATIVE_MODES, HOLDOUT, ITEMS),
         least_squares=True,
         validates=True,
         likelihood=lambda options: likelihoods.GAUSSIAN._replace(absent_are_zeros=False),
@@ -57,5 +58,15 @@ METHODS = {
         required=("loss",),
         implied=losses.implied,
         likelihood=losses.likelihood,
+    ),
+    "implicit": Listing(
+        "jaxmttkrp._fitting.implicit:cp_implicit",
+        "recommending, from a log of what was clicked, bought or played",
+        score="loss",
+        max_iters=15,
+        defaults={"weight": None, "reg": None, "items": 1},
+        flags=(Flag("weight", "amount", "what a stored 1 weighs"), REG, HOLDOUT, ITEMS),
+        chooses=("weight", "reg"),
+        likelihood=lambda options: likelihoods.PRESENCE,
     ),
 }

@@ -57,4 +57,6 @@ def _whole_poisson_deviance(log_likelihood: float, counts: np.ndarray) -> float:
 
 
 GAUSSIAN = Likelihood(lambda values, model: (values - model) ** 2, has_dispersion=True)
+# Only whether an entry is there is modelled, and not its value.
+PRESENCE = GAUSSIAN._replace(deviance=lambda values, model: ((values > 0) - model) ** 2)
 POISSON = Likelihood(_poisson_deviance, of_counts=True, deviance_of_score=_whole_poisson_deviance)

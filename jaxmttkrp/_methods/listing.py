@@ -16,14 +16,16 @@ class Flag(NamedTuple):
     Attributes:
         name: without the leading dashes.
         kind: what follows it: nothing (`switch`), a number of zero or more (`amount`), one between
-            0 and 1 (`share`), a whole number from 1 (`count`), modes by number or name (`modes`),
-            one amount or an amount per mode (`amounts`), or one of a tuple of words.
+            0 and 1 (`share`), a whole number from 1 (`count`), a `mode` or `modes` by number or
+            name, one amount or an amount per mode (`amounts`), or one of a tuple of words.
         help: its line in `--help`.
         sets: the solver's keyword, if that is not `name` with underscores.
     """
 
     name: str
-    kind: Literal["switch", "amount", "share", "count", "modes", "amounts"] | tuple[str, ...]
+    kind: (
+        Literal["switch", "amount", "share", "count", "mode", "modes", "amounts"] | tuple[str, ...]
+    )
     help: str
     sets: str | None = None
 
@@ -51,6 +53,7 @@ class Listing(NamedTuple):
         flags: its options on the command line, besides those that every solver takes. Only those
             that are among `defaults` reach the solver.
         required: the keywords without which a bare model's values have no meaning.
+        chooses: the keywords that the solver chooses from the data if they are left out.
         implied: its options to those that then hold, whatever the caller gave for them.
         least_squares: whether the score is a fit: 1 minus the relative error.
         validates: whether the solver takes held-out entries as `validation`.
@@ -66,6 +69,7 @@ class Listing(NamedTuple):
     defaults: Mapping[str, Any] = {}
     flags: tuple[Flag, ...] = ()
     required: tuple[str, ...] = ()
+    chooses: tuple[str, ...] = ()
     implied: Callable[[Keywords], Keywords] = lambda options: {}
     least_squares: bool = False
     validates: bool = False

@@ -70,6 +70,8 @@ def merged_options(listing: Listing, fitted: Keywords, given: Keywords, order: i
 
 
 def _plain(name: str, kind: object, value: Any, order: int, names: Sequence[str] | None) -> Any:
+    if kind == "mode":
+        return checked_mode(name, value, order, names)
     if kind == "modes":
         return checked_modes(name, value, order, names, or_all=True)
     if kind == "amounts":

@@ -178,3 +178,21 @@ class GCPResult(Result, method="gcp"):
     def merit(self) -> Array:
         """What `best_of` maximises: minus the loss."""
         return -self.loss
+
+
+class ImplicitResult(Result, method="implicit"):
+    """What `cp_implicit` returns. `options` has the `weight` and `reg` that were given or chosen.
+
+    The loss is the weighted squared error with its penalty; `losses[:iterations]` is its history.
+    """
+
+    model: CPModel
+    loss: Array
+    losses: Array
+    iterations: Array
+    converged: Array
+
+    @property
+    def merit(self) -> Array:
+        """What `best_of` maximises: minus the loss."""
+        return -self.loss

@@ -2,6 +2,7 @@
 
 import importlib.util
 import inspect
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,8 +53,14 @@ def _saved(save, load, thing):
     return load("saved.npz")
 
 
+def _ranking(model, x):
+    with warnings.catch_warnings(action="ignore"):  # of losing to popularity
+        return jm.judge_ranking(model, DENSE > 3, x, count=1)
+
+
 def _solver_call(listing):
-    return lambda x, model: listing.solver()(x, 2, init=model, max_iters=1).score
+    given = dict.fromkeys(listing.chooses, 2.0)
+    return lambda x, model: listing.solver()(x, 2, init=model, max_iters=1, **given).score
 
 
 # Each takes what its parameters name, and returns numbers or text.
@@ -65,6 +72,7 @@ CALLS = {
     "compare_ranks": lambda x: jm.compare_ranks(x, [1], 2, backend="numpy").trials[0].score,
     "core_consistency": lambda x, model: jm.core_consistency(x, model),
     "drop_empty_slices": lambda x: jm.drop_empty_slices(x)[0].values,
+    "judge_ranking": lambda x, model: _ranking(model, x),
     "LabelledModel": lambda x, model: jm.LabelledModel(model, x, method="als").dispersion,
     "match_score": lambda model: jm.match_score(model, MODEL) + jm.match_score(MODEL, model),
     "mttkrp": lambda x: jm.mttkrp(x, FACTORS, 0),

@@ -142,7 +142,7 @@ def test_a_loss_decides_the_prediction_and_so_must_be_given():
 @pytest.mark.parametrize(
     ("method", "options"),
     [
-        *((method, needed(method)) for method in METHODS),
+        *((method, needed(method)) for method in METHODS if method != "implicit"),
         ("als", {"nonnegative": ["user"], "l1": {1: 1e-4, "month": 1e-4}}),
         ("apr", {"nonnegative": True}),
         ("gcp", {"loss": "gamma"}),  # it allows no zero, so the old rows must not count as such

@@ -42,6 +42,18 @@ def solver(name):
 
 
 @pytest.fixture
+def given(name):
+    """What a solver would otherwise search for, which it cannot do when it is traced."""
+    return dict.fromkeys(METHODS[name].chooses, 2.0)
+
+
+# A model of whether entries are there finds nothing in X, where all are.
+of_values = pytest.mark.parametrize(
+    "name", [name for name in (*METHODS, "toy") if name != "implicit"], indirect=True
+)
+
+
+@pytest.fixture
 def cpd(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(runtime, "keep_compilations", lambda: None)
@@ -69,6 +81,7 @@ def test_the_table_tells_the_truth(name, solver):
     assert taken <= set(listing.defaults)
 
 
+@of_values
 def test_it_finds_planted_components_and_predicts_the_data(name, solver):
     result, listing = jm.best_of(on_host(X), 2, 2, solver=solver), METHODS[name]
     assert jm.match_score(result, FACTORS) > 0.98
@@ -86,13 +99,13 @@ def test_it_finds_planted_components_and_predicts_the_data(name, solver):
 
 
 @pytest.mark.parametrize("order", [[0, 1], [1, 0]])
-def test_fixed_modes_keep_their_columns_in_the_starts_order(solver, order):
+def test_fixed_modes_keep_their_columns_in_the_starts_order(name, solver, order):
     columns = [f[:, order] / np.linalg.norm(f[:, order], axis=0) for f in FACTORS]
     start = [np.ones((9, 2)), *columns[1:]]
     found = solver(on_host(X), 2, init=start, fixed_modes=[1, 2], sort=False).model.factors
     assert_close(found[1], columns[1], 1e-6)
     assert_close(found[2], columns[2], 1e-6)
-    assert np.sum(found[0] * columns[0], axis=0).min() > 0.99
+    assert name == "implicit" or np.sum(found[0] * columns[0], axis=0).min() > 0.99
 
 
 def test_it_resumes_from_a_checkpoint(solver, tmp_path):
@@ -157,21 +170,23 @@ def test_surprise_is_the_likelihood_lost_against_a_perfect_model():
     assert likelihoods.GAUSSIAN.dispersion(values, values + 3) == 9
 
 
-def test_each_device_of_the_callers_shard_map_may_have_its_own_key(solver):
+def test_each_device_of_the_callers_shard_map_may_have_its_own_key(solver, given):
     mesh, each = Mesh(jax.devices()[:2], ("starts",)), PartitionSpec("starts")
 
     def score(s, keys):
-        return solver(s, 2, keys[0], max_iters=2).score[None]
+        return solver(s, 2, keys[0], max_iters=2, **given).score[None]
 
     mapped = jax.shard_map(score, mesh=mesh, in_specs=(PartitionSpec(), each), out_specs=each)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         scores = jax.jit(mapped)(jm.build_schedule(X), np.array([[0, 0], [0, 1]], np.uint32))
-    assert_close(scores, [solver(on_host(X), 2, key, max_iters=2).score for key in (0, 1)], 1e-3)
+    assert_close(
+        scores, [solver(on_host(X), 2, key, max_iters=2, **given).score for key in (0, 1)], 1e-3
+    )
     assert scores[0] != scores[1]
 
 
-def test_it_runs_under_jaxs_strictest_flags(solver):
-    s, options = jm.build_schedule(X), {"init": FACTORS, "max_iters": 2}
+def test_it_runs_under_jaxs_strictest_flags(solver, given):
+    s, options = jm.build_schedule(X), {"init": FACTORS, "max_iters": 2, **given}
     with (
         jax.numpy_rank_promotion("raise"),
         jax.numpy_dtype_promotion("strict"),

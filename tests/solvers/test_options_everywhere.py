@@ -40,6 +40,7 @@ CASES = [
     Case("complete", {"nonnegative": True}, "--nonnegative"),
     Case("complete", {"nonnegative": ["c"], "reg": 0.1}, "--nonnegative-modes c --reg 0.1"),
     Case("gcp", {"loss": "huber", "nonnegative": ["a"]}, "--loss huber --nonnegative-modes a"),
+    Case("implicit", {"weight": 3, "reg": 0.1, "items": "c"}, "--weight 3 --reg 0.1 --items c"),
 ]
 pytestmark = pytest.mark.parametrize("case", CASES, ids=lambda case: case.method)
 

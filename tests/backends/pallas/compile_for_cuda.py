@@ -209,6 +209,7 @@ def sweep_of(name, s, rank, **keywords):
         raise _CaughtError
 
     shapes, solver, method = [], METHODS[name].solver(), METHODS[name].method()
+    keywords = dict.fromkeys(METHODS[name].chooses, 2.0) | keywords
     patch = mock.patch(f"{solver.__module__}.METHOD", method._replace(step=catch))
     with patch, contextlib.suppress(_CaughtError):
         jax.eval_shape(lambda s: solver(s, rank, **keywords), s)
