@@ -52,8 +52,8 @@ def wait_for_a_new(path, process):
 
 
 def test_a_script_for_splatt_runs_and_keeps_its_compilations(run, tmp_path):
-    command = "cpd x.tns -r 3 -i 4 --tol 0 --reg 0 --seed 2 -s out -t 1 -v --csf=two --tile --backend llvm"
-    out, err = start(command, XDG_CACHE_HOME=str(tmp_path)).communicate()
+    command = "cpd x.tns -r 3 -i 4 --tol 0 --reg 0 --seed 2 -s out -t 1 -v --csf=two --tile"
+    out, err = start(f"{command} --backend llvm", XDG_CACHE_HOME=str(tmp_path)).communicate()
     weights, factors = np.loadtxt("out.lambda.mat"), [np.loadtxt(f"out.mode{n}.mat") for n in "123"]
     fit = dense_fit(to_dense(X), (weights, factors))
     assert (out.splitlines()[-1], err) == (f"Final fit: {fit:.5f}", "")

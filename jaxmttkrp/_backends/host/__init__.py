@@ -50,7 +50,7 @@ class _Chunk(NamedTuple):
 
     nonzeros: slice
     by_segment: Any  # (segments, the leaf mode's length), with the values
-    shared: dict[int, np.ndarray]  # (segments,)
+    shared: dict[int, Array]  # (segments,)
     by_row: Any  # (rows, segments), of ones
     rows: np.ndarray
 
@@ -101,7 +101,7 @@ def _chunks(core: Core, part: Blocks, mode: int) -> Iterator[_Chunk]:
         )
 
 
-def _unpieced(core: Core, mode: int, rows: np.ndarray) -> np.ndarray:
+def _unpieced(core: Core, mode: int, rows: Array) -> np.ndarray:
     """Output rows with each piece's slice in its place. In float64 a slice needs no pieces."""
     return np.append(np.arange(core.shape[mode]), core.passes[mode].piece_rows)[rows]
 
