@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmttkrp._backends import portable
-from jaxmttkrp._dense import algebra
+from jaxmttkrp._dense import algebra, hashing
 from jaxmttkrp._dense.hals import hals
 from jaxmttkrp._dense.kronecker import Window
+from jaxmttkrp._dense.sums import times_in_blocks
 from jaxmttkrp._formats.csf import Csf, build_csf, fiber_counts, mode_order
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._plumbing.formula import EntryFunction
@@ -151,6 +152,14 @@ class Backend:
     ) -> tuple[Array, Array]:
         """An elementwise function of a matrix and of what broadcasts to it; its column sums."""
         return portable.map_columns(arrays, function)
+
+    def uniform(self, rows: int, seed: Array, column_words: Array, scale: Array) -> Array:
+        """A random matrix, as `hashing.uniform` defines it."""
+        return hashing.uniform(self.xp, rows, seed, column_words, scale)
+
+    def times(self, factor: Array, square: Array) -> Array:
+        """`factor @ square`. A large product can take the memory of `factor`."""
+        return times_in_blocks(factor, square)
 
     def hals(self, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
         """The dense half of a non-negative update, as `hals.hals` defines it."""

@@ -19,7 +19,8 @@ from jaxmttkrp._io.model_files import (
     save_splatt,
     splatt_paths,
 )
-from jaxmttkrp._io.tensor_files import Loaded
+from jaxmttkrp._io.tensor_files import Loaded, declared_size
+from jaxmttkrp._methods import METHODS
 from jaxmttkrp._methods.results import Result
 from jaxmttkrp._models import (
     ComponentTable,
@@ -28,7 +29,7 @@ from jaxmttkrp._models import (
     plot_convergence,
     save_figure,
 )
-from jaxmttkrp._models.labelled import counted_from
+from jaxmttkrp._models.labelled import counted_from, enough_to_label
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.errors import Interrupted, warn
 
@@ -124,6 +125,7 @@ def _fit(args: argparse.Namespace, mesh: "Mesh | None") -> _Fitted:
     if _leads(args):
         _check_outputs(args, None)
     in_parts, began = args.coordinator is not None, time.perf_counter()
+    _check_memory(args, None)
     loaded = inputs.load_input_part(args) if in_parts else inputs.load_input(args)
     x = loaded.tensor
     if _leads(args):
@@ -132,12 +134,15 @@ def _fit(args: argparse.Namespace, mesh: "Mesh | None") -> _Fitted:
         _say(args, f"{args.tensor}: {inputs.describe(x.shape, x.nnz)}")
     read = time.perf_counter()
 
+    _check_memory(args, x)
     why_on_host = small_jobs.choose_backend(args, x, [args.rank], args.starts)
     if why_on_host and args.verbose:
         _say(args, why_on_host)
     problem = solving.prepare(args, x, mesh)
     _warn_of_other_labels(args, x)
-    s = problem.schedule
+    s, nnz = problem.schedule, x.nnz
+    loaded = loaded._replace(tensor=enough_to_label(x))
+    del x
     if in_parts:
         _say(args, f"{args.tensor}: {inputs.describe(s.shape, s.nnz)}")
     devices = f", {mesh.size} device{'s' * (mesh.size > 1)}" if mesh else ""
@@ -148,7 +153,20 @@ def _fit(args: argparse.Namespace, mesh: "Mesh | None") -> _Fitted:
     result = small_jobs.in_asked_precision(result) if why_on_host else result
     solved = time.perf_counter()
     seconds = {"read": read - began, "schedule": scheduled - read, "solve": solved - scheduled}
-    return _Fitted(loaded, problem, s.nnz if in_parts else x.nnz, result, interrupted, seconds)
+    return _Fitted(loaded, problem, s.nnz if in_parts else nnz, result, interrupted, seconds)
+
+
+def _check_memory(args: argparse.Namespace, x: SparseTensor | None) -> None:
+    """Refuse early what will not fit: by the file's header, and again once `x` has been read."""
+    from jaxmttkrp._fitting import memory
+
+    if args.coordinator or runtime.may_use_accelerator():
+        return
+    job = METHODS[args.method], args.rank, 8 if args.float64 else 4
+    if x is not None:
+        memory.check_tensor(*job, x)
+    elif not args.drop_empty and not args.modes and (size := declared_size(args.tensor)):
+        memory.check_size(*job, *size)
 
 
 def _warn_of_other_labels(args: argparse.Namespace, x: SparseTensor) -> None:

@@ -75,7 +75,8 @@ def configured(args: argparse.Namespace) -> Iterator[None]:
         yield
 
 
-def _may_use_accelerator() -> bool:
+def may_use_accelerator() -> bool:
+    """Whether JAX has support for a GPU or TPU. Finding out starts no device."""
     if os.environ.get("JAX_PLATFORMS") == "cpu":
         return False
     # JAX finds its support for GPUs and TPUs in these. An uninstalled plugin leaves its folder.
@@ -89,7 +90,7 @@ def _limit_threads(args: argparse.Namespace) -> None:
         return
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(args.threads)))
     # A GPU driver's threads would inherit the pinning, and queue for a core with the launches.
-    if hasattr(os, "sched_setaffinity") and not _may_use_accelerator():
+    if hasattr(os, "sched_setaffinity") and not may_use_accelerator():
         _pin_threads(args.threads)
 
 

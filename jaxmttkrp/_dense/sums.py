@@ -20,6 +20,8 @@ from jaxmttkrp._util.arrays import Array
 
 EXACT = lax.Precision.HIGHEST  # a GPU would otherwise multiply float32 matrices in TF32
 _PANEL = 256
+# The numbers in a block that stays in the cache.
+_BLOCK = 1 << 16
 # From this width XLA blocks a sum by itself, well enough for this many rows.
 _WIDE, _FEW_ROWS = 4, 1 << 16
 # XLA leaves a sum of so many terms to one thread, and a product of matrices with so many entries.
@@ -31,6 +33,21 @@ def matmul(left: Array, right: Array) -> Array:
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
         return left @ right
     return jnp.matmul(left, right, precision=EXACT)
+
+
+def times_in_blocks(factor: Array, square: Array) -> Array:
+    """`factor @ square`. A large product goes block by block, and so can take `factor`'s memory."""
+    size = max(_BLOCK // len(square), 1)
+    if isinstance(factor, np.ndarray) or len(factor) < 64 * size:
+        return matmul(factor, square)
+
+    def rewrite(factor: Array, start: int | Array, rows: int) -> Array:
+        block = matmul(lax.dynamic_slice_in_dim(factor, start, rows), square)
+        return lax.dynamic_update_slice_in_dim(factor, block, start, 0)
+
+    blocks, rest = divmod(len(factor), size)
+    factor = lax.fori_loop(0, blocks, lambda number, now: rewrite(now, number * size, size), factor)
+    return rewrite(factor, blocks * size, rest)
 
 
 def column_products(left: Array, right: Array) -> Array:

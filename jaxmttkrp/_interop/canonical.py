@@ -4,6 +4,10 @@ import numpy as np
 
 from jaxmttkrp._interop import as_model, to_host
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.columns import largest_sizes, sums_of_squares
+
+# A factor of so many entries is not copied into float64. Its running sums are short anyway.
+_SUMMED_IN_FLOAT32 = 1 << 22
 
 
 def canonical(model: object) -> CPModel:
@@ -11,23 +15,32 @@ def canonical(model: object) -> CPModel:
 
     Components keep their order. A column that is all zero stays so.
     """
+    factors = list(map(to_host, as_model(model).factors))
+    weights, divisors = canonical_scales(model)
+    return CPModel(weights, [factor / by for factor, by in zip(factors, divisors, strict=True)])
+
+
+def canonical_scales(model: object) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of `canonical`, and for each mode what it divides the columns by."""
     given = as_model(model)
-    weights, *factors = (to_host(a).astype(np.float64) for a in (given.weights, *given.factors))
-    if not all(np.isfinite(array).all() for array in (weights, *factors)):
-        raise ValueError("the model holds NaN or infinity")
-    for factor in factors:
-        # Dividing by the largest entry first keeps the squares in the norm within range.
-        for order in (np.inf, 2):
-            scale = np.linalg.norm(factor, order, axis=0)
-            factor /= np.where(scale > 0, scale, 1)
-            weights *= scale
-    # From -1 for a column that is all negative to 1 for one that is all positive.
-    leans = np.array([np.einsum("ir,ir->r", factor, np.abs(factor)) for factor in factors])
-    signs = np.where(leans < 0, -1, 1)
+    weights, divisors, leans = to_host(given.weights).astype(np.float64), [], []
+    for factor in map(to_host, given.factors):
+        if factor.dtype != np.float32 or factor.size < _SUMMED_IN_FLOAT32:
+            factor = factor.astype(np.float64, copy=False)
+        largest = largest_sizes(factor).max(axis=0)
+        if not np.isfinite([largest, to_host(given.weights)]).all():
+            raise ValueError("the model holds NaN or infinity")
+        # In units of the largest entry, the squares stay within range.
+        squares, signed = sums_of_squares(factor, np.where(largest > 0, largest, 1))
+        weights *= (norms := largest * np.sqrt(squares))
+        divisors.append(np.where(largest > 0, norms, 1))
+        # From -1 for a column that is all negative to 1 for one that is all positive.
+        leans.append(signed / np.where(largest > 0, squares, 1))
+    signs = np.where(np.less(leans, 0), -1, 1)
     # The signs must multiply to the weight's. Where they don't, the most mixed column gives way.
     unpaired = np.flatnonzero(signs.prod(axis=0) * weights < 0)
     signs[np.abs(leans).argmin(axis=0)[unpaired], unpaired] *= -1
-    return CPModel(np.abs(weights), [f * s for f, s in zip(factors, signs, strict=True)])
+    return np.abs(weights), signs * divisors
 
 
 def check_same_shape(model: CPModel, shape: tuple[int, ...]) -> None:

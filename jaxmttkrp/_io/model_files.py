@@ -19,6 +19,7 @@ from jaxmttkrp._io.text.blocks import write_rows
 from jaxmttkrp._io.text.ktensor import read_ktensor, read_matrix, write_ktensor
 from jaxmttkrp._io.text.lines import Lines
 from jaxmttkrp._tensor.model import CPModel, Model, array_names
+from jaxmttkrp._util.columns import largest_sizes
 from jaxmttkrp._util.errors import warn
 
 
@@ -190,8 +191,10 @@ def checked_model(model: object, place: str = "") -> Model:
     arrays = [to_host(array) for array in (first, *factors)]
     if not all(np.can_cast(array.dtype, np.float64) for array in arrays):
         raise TypeError(f"{place}a model must hold real numbers of at most 64 bits")
-    first, *factors = (a if a.dtype == np.float32 else a.astype(np.float64) for a in arrays)
+    first, *factors = (
+        a if a.dtype == np.float32 else a.astype(np.float64, copy=a.flags.writeable) for a in arrays
+    )
     check_order(len(factors), f"{place}the model")
-    if not all(np.isfinite(array).all() for array in (first, *factors)):
+    if not all(np.isfinite(array).all() for array in (first, *map(largest_sizes, factors))):
         raise ValueError(f"{place}the model holds NaN or infinity")
     return type(checked)(first, factors)

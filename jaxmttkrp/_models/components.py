@@ -4,10 +4,14 @@ import csv
 import io
 import itertools
 import os
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from jaxmttkrp._fitting.compare import event_shares
-from jaxmttkrp._interop.canonical import canonical
+from jaxmttkrp._interop import as_model, to_host
+from jaxmttkrp._interop.canonical import canonical_scales
 from jaxmttkrp._io.atomic import atomic_write
 from jaxmttkrp._io.compression import compressing
 from jaxmttkrp._io.spreadsheet import keep_as_text
@@ -19,6 +23,7 @@ from jaxmttkrp._models.labels import (
     strongest,
     text_width,
 )
+from jaxmttkrp._util.columns import largest_sizes, row_chunks
 
 _FIELDS = ("component", "weight", "mode", "index", "label", "loading")
 _TEXT_FIELDS = ("mode", "label", "name")
@@ -54,15 +59,13 @@ class ComponentTable:
     def __init__(self, model: object, x: object, count: int, base: int) -> None:
         self._modes = modes_of(model, x, base)
         self._shares = event_shares(model).tolist() if likelihood_of(model).of_counts else None
-        model = canonical(model)
+        weights, divisors = canonical_scales(model)
         self._base = base
         self._has_names = any(mode.display_names for mode in self._modes)
-        self._weights: list[float] = model.weights.tolist()
+        self._weights: list[float] = weights.tolist()
         # For each component and mode: pairs of an index and its loading.
-        self._tops = [
-            [[(i, float(f[i, r])) for i in strongest(f[:, r], count)] for f in model.factors]
-            for r in range(model.rank)
-        ]
+        factors = zip(map(to_host, as_model(model).factors), divisors, strict=True)
+        self._tops = list(zip(*(_top_loadings(*pair, count) for pair in factors), strict=True))
 
     def to_dicts(self) -> list[dict[str, Any]]:
         """A row for each label, ready for JSON or a data frame.
@@ -122,3 +125,15 @@ class ComponentTable:
         width = max(map(text_width, itertools.chain(*blocks)))
         height = 1 + max(map(len, itertools.chain(*self._tops)))
         return [[pad(line, width) for line in b + [""] * (height - len(b))] for b in blocks]
+
+
+def _top_loadings(
+    factor: np.ndarray, divisors: np.ndarray, count: int
+) -> Iterator[list[tuple[int, float]]]:
+    """For each column, its `strongest` indices with their loadings after division."""
+    chunks = row_chunks(factor)
+    for column, sizes, divisor in zip(factor.T, largest_sizes(factor).T, divisors, strict=True):
+        # The strongest entries lie in the chunks whose largest entries are strongest.
+        best = [chunks[number] for number in sorted(strongest(sizes, count))] or chunks[:1]
+        rows = np.r_[tuple(best)]
+        yield [(int(i), float(column[i] / divisor)) for i in rows[strongest(column[rows], count)]]

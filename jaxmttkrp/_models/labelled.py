@@ -17,7 +17,9 @@ from jaxmttkrp._methods.results import Result
 from jaxmttkrp._models.base import Labelled
 from jaxmttkrp._models.labels import Mode, describe_modes
 from jaxmttkrp._models.predict import predict
+from jaxmttkrp._tensor.compact import thinned
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_choice, checked_mode
 
 # The modules that do the work import Arrow, so each method imports its own.
@@ -27,6 +29,13 @@ if TYPE_CHECKING:
 Unseen = Literal["error", "blank", "typical"]
 
 _MOST_FOR_DISPERSION = 1 << 20
+
+
+def enough_to_label(x: SparseTensor) -> SparseTensor:
+    """As little of a tensor as gives the same labelled model, so that the rest can be freed."""
+    # Which periods of a table are empty, only all of its nonzeros can tell.
+    has_periods = any(mode["unit"] for mode in (x.origin.recipe or {}).get("modes", ()))
+    return x if has_periods else thinned(x, _MOST_FOR_DISPERSION)
 
 
 class LabelledModel(Labelled):
@@ -85,11 +94,11 @@ class LabelledModel(Labelled):
                 and self._likelihood.absent_are_zeros
             )
         )
-        sample = slice(None, None, 1 + x.nnz // _MOST_FOR_DISPERSION)
         self.dispersion = 1.0
         if x.nnz:  # a process's part may be empty
-            model_values = np.asarray(predict(self.model, x.coords[sample]))
-            self.dispersion = self._likelihood.dispersion(x.values[sample], model_values)
+            sample = thinned(x, _MOST_FOR_DISPERSION)
+            model_values = np.asarray(predict(self.model, sample.coords))
+            self.dispersion = self._likelihood.dispersion(sample.values, model_values)
 
     @classmethod
     def load(cls, path: StrPath) -> "LabelledModel":

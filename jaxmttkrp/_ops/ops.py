@@ -196,6 +196,16 @@ def map_columns(s: Schedule, function: Callable[..., Array], *arrays: Array) -> 
     return _backend(s).map_columns(function, arrays)
 
 
+def uniform(s: Schedule, rows: int, seed: Array, column_words: Array, scale: Array) -> Array:
+    """A random matrix. See `hashing.uniform`."""
+    return _backend(s).uniform(rows, seed, column_words, scale)
+
+
+def multiplier(s: Schedule) -> Callable[[Array, Array], Array]:
+    """The function for `factor @ square` in place, which needs no schedule as an argument."""
+    return _backend(s).times
+
+
 def hals(s: Schedule, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
     """A factor A ≥ 0 that is no worse than `guess` for `A @ normal = rhs`. See `hals.hals`."""
     return _backend(s).hals(guess, rhs, normal, passes)

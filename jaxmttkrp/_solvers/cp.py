@@ -51,19 +51,23 @@ class CP(Family):
         # On the host this small algebra needs no compiling.
         weights, grams = jax.device_get(jax.block_until_ready((model.weights, grams)))
         weights, moves, cosines = _arrangement(np, weights, grams, sort)
-        model = jit(_answer, donate_argnums=0)(model.factors, weights, moves)
+        model = jit(_answer, static_argnums=0, donate_argnums=1)(
+            ops.multiplier(s), model.factors, weights, moves
+        )
         return model, degeneracy(model._replace(weights=weights), cosines)
 
     def traced_answer(self, s: Schedule, state: State, sort: bool) -> CPModel:
-        def local(_: Schedule, model: CPModel, grams: Array) -> CPModel:
-            return _answer(model.factors, *_arrangement(jnp, model.weights, grams, sort)[:2])
+        def local(s: Schedule, model: CPModel, grams: Array) -> CPModel:
+            weights, moves, _ = _arrangement(jnp, model.weights, grams, sort)
+            return _answer(ops.multiplier(s), model.factors, weights, moves)
 
         return ops.spmd(local, s, *_model_and_grams(self, s, state))
 
     def lowered_answer(self, s: Schedule, state: State, jit: Jit) -> Iterator[jax.stages.Lowered]:
         rank, factors = state.model.rank, state.model.factors
         weights, moves = np.zeros(rank, s.dtype), [np.zeros((rank, rank), s.dtype)] * len(factors)
-        yield jit(_answer, donate_argnums=0).lower(factors, weights, moves)
+        answer = jit(_answer, static_argnums=0, donate_argnums=1)
+        yield answer.lower(ops.multiplier(s), factors, weights, moves)
         if self.grams is None:
             yield jit(_model_and_grams, static_argnums=0).lower(self, s, state)
 
@@ -93,6 +97,8 @@ def _arrangement(
     return weights[order], moves, cosines[order][:, order]
 
 
-def _answer(factors: list[Array], weights: Array, moves: list[Array]) -> CPModel:
+def _answer(
+    times: Callable[[Array, Array], Array], factors: list[Array], weights: Array, moves: list[Array]
+) -> CPModel:
     # One product scales and sorts. XLA would gather columns by transposing twice.
-    return CPModel(weights, [dense.times(f, move) for f, move in zip(factors, moves, strict=True)])
+    return CPModel(weights, list(map(times, factors, moves)))

@@ -6,18 +6,14 @@ from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxmttkrp._dense.algebra import ratio
-from jaxmttkrp._dense.sums import column_sums, matmul
+from jaxmttkrp._dense.sums import column_sums
 from jaxmttkrp._plumbing.opaque import alike, varying_like
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
-
-# The numbers in a block that stays in the cache.
-_BLOCK = 1 << 16
 
 
 def repeat(xp: ModuleType, count: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
@@ -64,21 +60,6 @@ def normalised(xp: ModuleType, model: CPModel, typical: Array) -> CPModel:
     excess = xp.max(size) - xp.log(typical)
     shift = xp.where((xp.abs(excess) > 20) & xp.isfinite(excess), excess, 0)
     return CPModel(xp.sign(model.weights) * xp.exp(size - shift), factors)
-
-
-def times(factor: Array, square: Array) -> Array:
-    """`factor @ square`. A large product goes block by block, and so can take `factor`'s memory."""
-    size = max(_BLOCK // len(square), 1)
-    if isinstance(factor, np.ndarray) or len(factor) < 64 * size:
-        return matmul(factor, square)
-
-    def rewrite(factor: Array, start: Any, rows: int) -> Array:
-        block = matmul(lax.dynamic_slice_in_dim(factor, start, rows), square)
-        return lax.dynamic_update_slice_in_dim(factor, block, start, 0)
-
-    blocks, rest = divmod(len(factor), size)
-    factor = repeat(jnp, blocks, lambda number, now: rewrite(now, number * size, size), factor)
-    return rewrite(factor, blocks * size, rest)
 
 
 def _log(xp: ModuleType, array: Array) -> Array:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxmttkrp._dense import algebra, sums
+from jaxmttkrp._dense.hashing import absorb
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense
@@ -38,37 +39,26 @@ def key_words(key: Any) -> Array:
     return key
 
 
-def uniform(s: Schedule, words: Array, stream: Any, shape: tuple[int, int]) -> Array:
-    """Numbers in (0, 1), a hash of the key, the stream and their place.
+def uniform(
+    s: Schedule, words: Array, stream: Any, shape: tuple[int, int], scale: float = 1.0
+) -> Array:
+    """Numbers between 0 and `scale`, a hash of the key, the stream and their place.
 
     `jax.random` would give another start in float64, and none without compiling. This one is the
     same on every back end and in both precisions.
     """
     xp = ops.namespace(s)
-    absorb = _absorb if xp is np else _absorb_traced_once
-    seed = xp.zeros((1, 1), dtype=xp.uint32)
+    seed = xp.zeros(1, dtype=xp.uint32)
     for word in (*xp.asarray(words), xp.asarray(stream).astype(xp.uint32)):
         seed = absorb(seed, word)
-    rows = absorb(seed, xp.arange(shape[0], dtype=xp.uint32)[:, None])
-    bits = absorb(rows, absorb(~seed, xp.arange(shape[1], dtype=xp.uint32)[None, :]))
-    return ((bits >> 9).astype(xp.int32).astype(s.dtype) + 0.5) * 2.0**-23
-
-
-def _absorb(state: Array, word: Array) -> Array:
-    """Mix a word into the state of a hash."""
-    state = state + word + np.uint32(0x9E3779B9)
-    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        state = (state ^ (state >> shift)) * np.uint32(multiplier)
-    return state ^ (state >> 16)
-
-
-_absorb_traced_once = jax.jit(_absorb)
+    column_words = absorb(~seed, xp.arange(shape[1], dtype=xp.uint32))
+    return ops.uniform(s, shape[0], seed, column_words, xp.asarray(scale, s.dtype))
 
 
 def random_start(s: Schedule, rank: int, words: Array) -> CPModel:
     """Uniform factors whose columns have a length near 1."""
-    factors = [uniform(s, words, mode, (length, rank)) for mode, length in enumerate(s.shape)]
-    return _evenly_weighted(s, [factor * (3 / len(factor)) ** 0.5 for factor in factors])
+    factors = [uniform(s, words, m, (n, rank), (3 / n) ** 0.5) for m, n in enumerate(s.shape)]
+    return _evenly_weighted(s, factors)
 
 
 def svd_start(s: Schedule, rank: int, words: Array) -> CPModel:

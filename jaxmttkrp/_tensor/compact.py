@@ -1,5 +1,6 @@
-"""Renumbering indices so that no slice is empty."""
+"""Smaller tensors: without empty slices, or with a sample of the nonzeros."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -28,6 +29,16 @@ def compact_tensor(
     shape = tuple(map(len, old_indices))
     x = SparseTensor._from_columns(renumbered, values, value_type, shape, kept, mode_names)
     return x, list(old_indices)
+
+
+def thinned(x: SparseTensor, most: int) -> SparseTensor:
+    """A tensor with evenly spaced nonzeros of `x`, and with all else that `x` holds."""
+    if x.nnz <= most:
+        return x
+    few, step = copy.copy(x), 1 + x.nnz // most
+    few._set_columns([column[::step] for column in x._columns], x.shape)
+    few._set_values(x._value_column[::step].copy(), x._value_type)
+    return few
 
 
 def _renumber(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -89,3 +89,17 @@ def test_labels_stay_text_in_a_spreadsheet(tmp_path):
 def test_refusals(model, options, cause):
     with pytest.raises(ValueError, match=cause):
         top_components(model, **options)
+
+
+def test_the_top_of_a_long_float32_factor_is_that_of_a_full_sort():
+    rng = np.random.default_rng(0)
+    long = rng.normal(0.5, 1, (1_500_001, 3)).astype(np.float32)
+    long[:, 1] = np.clip(long[:, 1], -2, 2)  # ties, in every chunk
+    long[:-2, 2], long[-2:, 2] = 0, (1, 2)
+    rows = top_components([long, np.ones((1, 3), np.float32)], count=4).to_dicts()
+    for r, column in enumerate(long.T.astype(float)):
+        found = [row for row in rows if (row["component"], row["mode"]) == (r, "mode 0")]
+        expected = np.argsort(-abs(column), kind="stable")[: min(4, np.count_nonzero(column))]
+        assert [row["index"] for row in found] == expected.tolist()
+        loadings = column[expected] / np.linalg.norm(column)
+        np.testing.assert_allclose([row["loading"] for row in found], loadings, rtol=1e-6)

@@ -19,7 +19,7 @@ from jaxmttkrp._backends import portable
 from jaxmttkrp._backends.llvm.costs import KernelCosts
 from jaxmttkrp._backends.llvm.layout import Memo, shared_leaf
 from jaxmttkrp._backends.protocol import Backend
-from jaxmttkrp._dense import algebra
+from jaxmttkrp._dense import algebra, sums
 from jaxmttkrp._dense.hals import hals
 from jaxmttkrp._dense.kronecker import Window
 from jaxmttkrp._formats.hybrid import Format
@@ -36,6 +36,8 @@ from jaxmttkrp._util.arrays import Array, Factors
 from jaxmttkrp._util.libraries import require
 
 COSTS = KernelCosts()
+# The entries of a factor that repay compiling kernels for the start and the end of a run.
+LONG_FACTOR = 1 << 23
 
 
 class Llvm(Backend):
@@ -104,12 +106,15 @@ class Llvm(Backend):
             return alone(core, factors), None
         rank, dtype = factors[leaf].shape[1], factors[leaf].dtype
         shapes = (core.shape[mode], rank), (len(core.passes[mode].parts[-1].numbers), rank), ()
-        out, sums, known = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+        out, memo_sums, known = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
         product, memo = _generated(
             functools.partial(_module("kernels").mttkrp_with_memo, mode=mode),
-            lambda *args: (alone(*args[:2]), Memo(jnp.zeros_like(sums), jnp.zeros_like(known))),
+            lambda *args: (
+                alone(*args[:2]),
+                Memo(jnp.zeros_like(memo_sums), jnp.zeros_like(known)),
+            ),
             (core, [None if m == mode else f for m, f in enumerate(factors)], earlier),
-            (out, Memo(sums, known)),
+            (out, Memo(memo_sums, known)),
         )
         return product, {leaf: memo}
 
@@ -159,6 +164,19 @@ class Llvm(Backend):
         return _generated(
             _module("kernels").map_columns, portable.map_columns, (arrays, formula), like
         )
+
+    def uniform(self, rows: int, seed: Array, column_words: Array, scale: Array) -> Array:
+        plain = functools.partial(super().uniform, rows)
+        out = jax.ShapeDtypeStruct((rows, len(column_words)), scale.dtype)
+        if out.size < LONG_FACTOR:
+            return plain(seed, column_words, scale)
+        fast = functools.partial(_module("kernels").uniform, rows)
+        return _generated(fast, plain, (seed, column_words, scale), out)
+
+    def times(self, factor: Array, square: Array) -> Array:
+        if factor.size < LONG_FACTOR or len(square) > len(factor):
+            return sums.matmul(factor, square)
+        return _generated(_module("kernels").times, sums.matmul, (factor, square), factor)
 
     def hals(self, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
         fast, plain = (functools.partial(f, passes=passes) for f in (_module("kernels").hals, hals))

@@ -14,6 +14,7 @@ from jaxmttkrp._backends.llvm import (
     compiler,
     elementwise,
     formulas,
+    long_factors,
     matmul,
     nonnegative,
     sparse,
@@ -135,6 +136,17 @@ def hals(guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
     if len(normal) > update.LARGEST_RANK:
         return jnp.asarray(portable_hals(guess, rhs, normal, passes))
     return call(nonnegative.hals, [guess], [rhs, Sized(normal, 0), np.int32(passes)])[0]
+
+
+def uniform(rows: int, seed: Array, column_words: Array, scale: Array) -> Array:
+    """See `hashing.uniform`."""
+    out = ShapeDtypeStruct((rows, len(column_words)), scale.dtype)
+    return call(long_factors.uniform, [out], [seed, column_words, scale])[0]
+
+
+def times(factor: Array, square: Array) -> Array:
+    """`factor @ square`, in the memory of `factor`."""
+    return call(long_factors.times, [factor], [square])[0]
 
 
 def _like(matrix: Any, rows: int) -> ShapeDtypeStruct:

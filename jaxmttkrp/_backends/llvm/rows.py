@@ -12,6 +12,7 @@ from jaxmttkrp._backends.llvm.language import (
     Number,
     Value,
     Variable,
+    builder,
     loop,
     select,
     shuffle,
@@ -141,6 +142,16 @@ def dots(row: Row, others: Sequence[Row]) -> Row:
             ]
             lanes //= 2
     return Row(sums)
+
+
+def has_set_bit(rows: Sequence[Row]) -> Value:
+    """Whether some rows hold anything but +0.0."""
+    by_width: dict[int, Value] = {}
+    for vector in (vector for row in rows for vector in row.vectors):
+        width = vector.type.count * vector.dtype.itemsize * 8
+        by_width[width] = vector.bits | by_width.get(width, 0)
+    words = (Value(builder().bitcast(v.raw, ir.IntType(width))) for width, v in by_width.items())
+    return functools.reduce(operator.or_, (~word.equals(0) for word in words))
 
 
 def product(rows: Iterable[Row]) -> Row:

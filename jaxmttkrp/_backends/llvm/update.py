@@ -28,7 +28,7 @@ from jaxmttkrp._backends.llvm.language import (
     while_,
 )
 from jaxmttkrp._backends.llvm.matmul import add_outer, tile_shape, unrolled
-from jaxmttkrp._backends.llvm.rows import Columns, Row, column_tiles
+from jaxmttkrp._backends.llvm.rows import Columns, Row, column_tiles, has_set_bit
 from jaxmttkrp._backends.llvm.threads import in_parallel
 from jaxmttkrp._dense.algebra import HEADROOM, damping
 
@@ -156,40 +156,58 @@ def _transform(factor: Buffer, scratch: Scratch, rhs: Buffer | None) -> None:
     tile_rows = min(_TILE_ROWS, _TILE_BYTES // row_bytes) // height * height
     # As read, and after each stage.
     tiles = Buffer.on_stack(factor.dtype, 3, tile_rows, stride(width))
+    places = Buffer.on_stack(np.int64, tile_rows)
 
     for task in in_parallel(sums.shape[0]):
         start, stop = (factor.shape[0] * part // sums.shape[0] for part in (task, task + 1))
-        last = scratch.stage_count[0]
+        last, unread = scratch.stage_count[0], Variable(start)
         sums.clear(task, task + 1)
         tiles.clear(0, 1)
-        for top in loop(start, stop, tile_rows):
-            count = minimum(stop - top, tile_rows)
-            source = factor if rhs is None else rhs.unless(last.equals(0), factor)
-            for columns in column_tiles(rank, factor.dtype, 4):
-                scales, offsets = scratch.scales[columns], scratch.offsets[columns]
-                pulled = scratch.pulled[columns]
-                for i in loop(count):
-                    row = source[top + i, columns] * scales + offsets
-                    if rhs is not None:
-                        row = row + factor[top + i, columns] * pulled
-                    tiles[0, i, columns] = row
-            ahead = functools.partial(
-                _prefetch, [factor] if rhs is None else [factor, rhs], top + tile_rows
-            )
+        for _ in while_(lambda: unread < stop):
+            count = _fill_tile(tiles, places, factor, rhs, scratch, unread, stop)
+            ahead = functools.partial(_prefetch, [factor] if rhs is None else [factor, rhs], unread)
             for stage in loop(last):
                 _multiply(tiles, stage, count, scratch, rank, ahead)
             for columns in column_tiles(rank, factor.dtype, 4):
                 kept, pulled = scratch.kept[columns], scratch.pulled[columns]
                 for i in loop(count):
-                    row = tiles[last, i, columns]
+                    row, place = tiles[last, i, columns], places[i]
                     if rhs is not None:
-                        old = factor[top + i, columns]
+                        old = factor[place, columns]
                         # The inner product is with the right-hand side alone.
                         tiles[0, i, columns] -= old * pulled
                         row = row + old * kept
                         tiles[last, i, columns] = row
-                    factor[top + i, columns] = row
+                    factor[place, columns] = row
             _add_products(sums, task, tiles, last, count, rank)
+
+
+def _fill_tile(
+    tiles: Buffer,
+    places: Buffer,
+    factor: Buffer,
+    rhs: Buffer | None,
+    scratch: Scratch,
+    unread: Variable,
+    stop: Value,
+) -> Value:
+    """Read and count the next rows, but for those that are zero and stay so: empty slices'."""
+    source = factor if rhs is None else rhs.unless(scratch.stage_count[0].equals(0), factor)
+    count, rank = Variable(0), factor.shape[1]
+    for _ in while_(lambda: (unread < stop) & (count < tiles.shape[1])):
+        is_used = Variable(0, FLAG)
+        for columns in column_tiles(rank, factor.dtype, 4):
+            read = [source[unread, columns], scratch.offsets[columns]]
+            row = read[0] * scratch.scales[columns] + read[1]
+            if rhs is not None:
+                read.append(factor[unread, columns])
+                row = row + read[2] * scratch.pulled[columns]
+            tiles[0, count, columns] = row
+            is_used.set(is_used | has_set_bit(read))
+        places[count] = unread
+        count += select(is_used, 1, 0)
+        unread += 1
+    return Value(count.raw)
 
 
 def _prefetch(matrices: list[Buffer], top: Value, row: Value, columns: Columns) -> None:

@@ -130,6 +130,7 @@ SCENARIOS = {
     "overshoot": Scenario(op.LeastSquares(True, True), paths={"overshoot"}, **_UPDATE),
     "overshoot-short": Scenario(op.LeastSquares(True, False), paths={"overshoot"}, **_UPDATE),
     "hals": Scenario(op.Hals(), tensors.no_tensor, {"hals"}, {"hals"}),
+    "long-factor": Scenario(op.LongFactor(), paths={"random start", "product in place"}, **_UPDATE),
     "column-map": Scenario(op.ColumnMap(), paths={"column map"}, **_UPDATE),
 }
 

@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+import jaxmttkrp as jm
 from jaxmttkrp._dense.algebra import Overshoot, damping
 from jaxmttkrp._dense.kronecker import Window
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.unfolding import Unfolding
+from jaxmttkrp._solvers import starts
 
 # Each is continuous in the model `m`, and has a slope of a few units at most.
 FORMULAS = {
@@ -169,6 +171,8 @@ class LeastSquares:
         norms = np.linalg.norm(np.linalg.solve(normal, rhs.T), axis=1) / np.linalg.norm(x.values)
         weights = norms * rng.uniform(0.8, 1.2, rank) * rng.choice([1, 0.1])
         old = rng.normal(size=rhs.shape) / rows**0.5
+        # Empty slices, some with an old row, and rows that are zero but for one column.
+        rhs[2::3] = old[2::6] = rhs[3::7, :-1] = 0
         return [rhs, normal, weights, *([old, rng.uniform(0.1, 0.3, ())] * self.overshoot)]
 
     def run(self, s, inputs):
@@ -206,6 +210,24 @@ class Hals:
             step = (rhs[:, r] - factor @ normal[:, r]) / normal[r, r]
             factor[:, r] = np.maximum(factor[:, r] + step, 0)
         return [(factor, abs(factor).max() + abs(rhs).max())]
+
+
+class LongFactor:
+    """A random start, times a square matrix as at the end of a run."""
+
+    def inputs(self, x, rank, rng):
+        return [rng.normal(size=(rank, rank))]
+
+    def run(self, s, inputs):
+        start = self._start(s, len(inputs[0]))
+        return [start, ops.multiplier(s)(start, inputs[0])]
+
+    def oracle(self, x, inputs):
+        start = self._start(jm.build_schedule(x, backend="numpy"), len(inputs[0]))
+        return [(start, start), (start @ inputs[0], start @ abs(inputs[0]))]
+
+    def _start(self, s, rank):
+        return starts.uniform(s, starts.key_words(5), 1, (4099 + 2 * rank, rank), 0.7)
 
 
 class ColumnMap:

@@ -10,7 +10,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from jaxmttkrp._backends import backend_named
+from jaxmttkrp._backends import backend_named, llvm
 from jaxmttkrp._backends.llvm import COSTS, compiler
 
 # A path is taken if one kernel has all these words. See `_words` for a kernel's words.
@@ -30,6 +30,8 @@ KERNEL_PATHS = {
     "overshoot": {"least_squares", "beyond"},
     "ttmc": {"outer_products"},
     "hals": {"hals"},
+    "random start": {"uniform"},
+    "product in place": {"times"},
     "column map": {"map_columns"},
 }
 
@@ -48,7 +50,10 @@ def on_processor(processor, checked):
         taken.update(path for path, needed in KERNEL_PATHS.items() if needed <= words)
         return handler_name(kernel)
 
-    with mock.patch.multiple(compiler, host=lambda: target, handler_name=record):
+    with (
+        mock.patch.multiple(compiler, host=lambda: target, handler_name=record),
+        mock.patch.object(llvm, "LONG_FACTOR", 0),
+    ):
         yield taken
 
 
