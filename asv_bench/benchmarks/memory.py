@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import jaxmttkrp as jm
+from jaxmttkrp._util.cache import OFF_SWITCH
 
 from . import measure, tensors
 
@@ -36,21 +37,25 @@ class Growth:
     @measure.unit("bytes per nonzero")
     def track_growth(self, tensor: str) -> float:
         """The slope from a tenth of the nonzeros to all of them."""
-        large, small = (_peak_of_cpd(tensors.path(tensor, ".tns", d)) for d in _DIVISORS)
+        large, small = (peak_of_cpd(tensors.path(tensor, ".tns", d)) for d in _DIVISORS)
         # Only now, because a child's peak is never reported below its parent's.
         many, few = (tensors.load(tensor, d).nnz for d in _DIVISORS)
         return (large - small) / (many - few)
 
 
-def _peak_of_cpd(path: Path) -> int:
+def peak_of_cpd(path: Path | str, sweeps: int = 2) -> int:
+    """The most memory that the whole command holds, with an empty cache."""
     command = [sys.executable, "-m", "jaxmttkrp", "cpd", str(path), "-r", str(measure.RANK)]
     environment = os.environ | {
-        "JAX_ENABLE_COMPILATION_CACHE": "false",  # compiling takes memory, so both runs must do it
+        OFF_SWITCH: "1",  # compiling takes memory, so both runs must do it
         "PYTHONPATH": str(Path(jm.__file__).parents[1]),  # the package that asv imported
     }
     quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
     child = os.posix_spawn(
-        sys.executable, [*command, "-i", "2", "--nowrite"], environment, file_actions=quiet
+        sys.executable,
+        [*command, "-i", str(sweeps), "--tol", "0", "--nowrite"],
+        environment,
+        file_actions=quiet,
     )
     _, status, usage = os.wait4(child, 0)
     if status:

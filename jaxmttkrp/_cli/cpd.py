@@ -8,6 +8,7 @@ import contextlib
 import json
 import sys
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxmttkrp._cli import cluster, inputs, runtime, small_jobs, solving
@@ -92,8 +93,12 @@ def run(args: argparse.Namespace) -> int:
         if getattr(args, option):
             _say(args, note)
 
+    if _leads(args):
+        _check_outputs(args, None)
+    runtime.limit_threads(args)
+    read = inputs.begin_reading(args)
     with runtime.configured(args), cluster.joined(args) as mesh:
-        fitted = _fit(args, mesh)
+        fitted = _fit(args, mesh, read)
     if not _leads(args):
         return 130 if fitted.interrupted else 0
 
@@ -120,13 +125,11 @@ def _say(args: argparse.Namespace, text: object) -> None:
             print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
 
 
-def _fit(args: argparse.Namespace, mesh: "Mesh | None") -> _Fitted:
+def _fit(args: argparse.Namespace, mesh: "Mesh | None", load: Callable[[], Loaded]) -> _Fitted:
     """Read the tensor, schedule it and solve."""
-    if _leads(args):
-        _check_outputs(args, None)
     in_parts, began = args.coordinator is not None, time.perf_counter()
     _check_memory(args, None)
-    loaded = inputs.load_input_part(args) if in_parts else inputs.load_input(args)
+    loaded = load()
     x = loaded.tensor
     if _leads(args):
         _check_outputs(args, loaded)

@@ -2,7 +2,10 @@
 
 import argparse
 import os
+import queue
+import threading
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from jaxmttkrp._cli.table_options import add_table_arguments, names_files, table_keywords
@@ -15,6 +18,7 @@ from jaxmttkrp._io.text.blocks import write_rows
 from jaxmttkrp._io.text.header import TABLE_ADVICE
 
 _EXAMPLE = "example:flights"
+_LARGE_FILE = 1 << 26
 
 
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
@@ -67,6 +71,30 @@ def load_input(args: argparse.Namespace) -> Loaded:
     if args.drop_empty:
         return compacted(*drop_empty_slices(x), [1] * x.ndim, x.shape, rows)
     return Loaded(x, x.shape, rows)
+
+
+def begin_reading(args: argparse.Namespace) -> Callable[[], Loaded]:
+    """A function to call once for the input. A large file is read meanwhile, as JAX is imported."""
+    if args.coordinator:
+        return lambda: load_input_part(args)
+    if args.modes or not os.path.isfile(args.tensor) or os.path.getsize(args.tensor) < _LARGE_FILE:
+        return lambda: load_input(args)
+    outcome: queue.SimpleQueue[Loaded | Exception] = queue.SimpleQueue()
+
+    def read() -> None:
+        try:
+            outcome.put(load_input(args))
+        except Exception as error:
+            outcome.put(error)
+
+    def wait() -> Loaded:
+        if isinstance(found := outcome.get(), Exception):
+            raise found
+        return found
+
+    # A daemon, so that neither Ctrl-C nor a refusal waits for the file.
+    threading.Thread(target=read, daemon=True).start()
+    return wait
 
 
 def load_input_part(args: argparse.Namespace) -> Loaded:

@@ -65,7 +65,7 @@ def add_runtime_arguments(parser: argparse.ArgumentParser) -> None:
 @contextlib.contextmanager
 def configured(args: argparse.Namespace) -> Iterator[None]:
     """Apply the options. Threads can only be limited before JAX first computes."""
-    _limit_threads(args)
+    limit_threads(args)
     import jax
 
     interrupts.end_guard()
@@ -85,7 +85,8 @@ def may_use_accelerator() -> bool:
     return tpu is not None or any(pkgutil.iter_modules(folders or []))
 
 
-def _limit_threads(args: argparse.Namespace) -> None:
+def limit_threads(args: argparse.Namespace) -> None:
+    """Apply `--threads`."""
     if args.threads is None:
         return
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(args.threads)))

@@ -4,8 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxmttkrp._util.memory import require
 from jaxmttkrp._util.sorting import is_sorted, run_flags, sort_in_place
 from jaxmttkrp._util.threads import CHUNK, chunks
+
+# Free memory is looked at after so many nonzeros, and must hold as many again of this size.
+_CHECKED_EVERY, _NONZERO_BYTES = 1 << 22, 32
 
 
 def index_type(length: int) -> type[np.unsignedinteger]:
@@ -51,7 +55,13 @@ class ColumnBuilder:
         """Copy `piece` to the end."""
         start, end, old = self._count, self._count + len(piece), self._array
         dtype = np.promote_types(old.dtype, piece.dtype)
-        if end > len(old) or dtype != old.dtype:
+        is_moved = end > len(old) or dtype != old.dtype
+        if is_moved or end // _CHECKED_EVERY > start // _CHECKED_EVERY:
+            # A text file tells no count beforehand, so reading stops when memory runs short.
+            needed = is_moved * end * dtype.itemsize + min(end, _CHECKED_EVERY) * _NONZERO_BYTES
+            advice = "spread the tensor over several machines"
+            require(f"going on after {start:,} nonzeros", {"the next ones": needed}, advice)
+        if is_moved:
             self._array = np.empty(len(old) if end <= len(old) else 2 * end, dtype)
             self._array[:start] = old[:start]
         self._array[start:end], self._count = piece, end

@@ -204,3 +204,16 @@ def test_killed_runs_resume_and_ctrl_c_writes_the_last_sweep(run):
     unbroken = jm.cp_als(on_host(X), 3, max_iters=report["iterations"], tol=0)
     assert report["fits"] == unbroken.fits.tolist()
     assert np.array_equal(np.loadtxt("mode1.mat"), unbroken.model.factors[0])
+
+
+def test_a_large_file_is_read_in_a_thread_and_its_faults_are_reported(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr("jaxmttkrp._cli.inputs._LARGE_FILE", 0)
+    command = ["cpd", str(path := tmp_path / "x.tns"), "-r", "1", "--nowrite"]
+    path.write_text("1 1 2\n2 1 4\n")
+    assert main(command) == 0
+    assert "2 x 1, 2 nonzeros" in capsys.readouterr().out
+    path.write_text("1 1 2\n2 1 four\n")
+    assert main(command) == 1
+    assert "line 2" in capsys.readouterr().err

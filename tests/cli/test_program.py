@@ -143,7 +143,7 @@ def test_threads_are_not_pinned_where_a_gpu_may_be_used(tmp_path, platforms, ins
         (tmp_path / "jax_plugins" / "xla_cuda12" / "__init__.py").touch()
     body = """
     args.threads = 1
-    runtime._limit_threads(args)
+    runtime.limit_threads(args)
     print(len(os.sched_getaffinity(0)), os.environ["PJRT_NPROC"])"""
     cores = 1 if pinned else len(os.sched_getaffinity(0))
     assert python(as_check(body), tmp_path, JAX_PLATFORMS=platforms) == (0, f"{cores} 1\n", "")
