@@ -16,6 +16,7 @@ from typing import NoReturn
 
 from jaxmttkrp import __version__
 from jaxmttkrp._cli import interrupts
+from jaxmttkrp._util.libraries import hide_until_required
 
 # Each is a module here with `add_arguments(parser)` and `run(args)`, and its docstring is its help.
 # `--help` imports them all, so they leave JAX, SciPy and Arrow to be imported by `run`.
@@ -37,6 +38,7 @@ def program() -> NoReturn:
     """Run the command line as the whole process."""
     interrupts.guard_imports()
     gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
+    hide_until_required("pandas")  # Arrow would spend 0.2 s importing it, for any table
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A label that the terminal's encoding lacks must not fail a finished run.
         sys.stdout.reconfigure(errors="backslashreplace")

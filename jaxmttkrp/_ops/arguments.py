@@ -12,11 +12,12 @@ from jaxmttkrp._interop import as_model, to_host, to_host_or_jax
 from jaxmttkrp._plumbing.opaque import whole
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.errors import warn
 from jaxmttkrp._util.process import check_jax_can_run
 
 
-def as_schedule(x: Any) -> Schedule:
+def as_schedule(x: object) -> Schedule:
     """A schedule in a precision that JAX now has, and a tensor's default schedule."""
     if not isinstance(x, Schedule):
         return build_schedule(x)
@@ -40,7 +41,7 @@ def as_schedule(x: Any) -> Schedule:
     return dataclasses.replace(rounded, _built_in="float32")  # the caller has been told
 
 
-def checked_model(s: Schedule, model: Any) -> CPModel:
+def checked_model(s: Schedule, model: object) -> CPModel:
     """Any form of model as one that fits the schedule, in arrays that its back end takes."""
     weights, factors = as_model(model)
     return CPModel(_converted(s, weights), checked_factors(s, factors))
@@ -74,7 +75,7 @@ def checked_factors(
     return checked
 
 
-def _converted(s: Schedule, array: Any) -> Any:
+def _converted(s: Schedule, array: Any) -> Array:
     array = to_host(array) if s._on_host else whole(to_host_or_jax(array))
     if array.dtype.kind == "c":
         raise TypeError(f"factors must be real, not {array.dtype}")

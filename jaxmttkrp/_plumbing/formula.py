@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Primitive
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, Var
 
 from jaxmttkrp._plumbing.opaque import alike
 from jaxmttkrp._util.arrays import Array
@@ -71,11 +71,11 @@ class Formula:
         steps: list[Step] = []
         count = arity + len(traced.consts)
 
-        def inline(jaxpr: Any, inputs: Sequence[int | Constant]) -> list[int | Constant]:
+        def inline(jaxpr: Jaxpr, inputs: Sequence[int | Constant]) -> list[int | Constant]:
             nonlocal count
             places = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
-            def place(atom: Any) -> int | Constant:
+            def place(atom: Literal | Var) -> int | Constant:
                 if not isinstance(atom, Literal):
                     return places[atom]
                 return Constant.of(atom)
@@ -88,7 +88,8 @@ class Formula:
                     found = [found[0].astype(equation.params["new_dtype"])]
                 elif name != "pvary":  # what varies over a mesh is settled anew at each use
                     params = tuple(equation.params.items())
-                    dtypes = tuple(atom.aval.dtype for atom in equation.outvars)
+                    results: list[Any] = [atom.aval for atom in equation.outvars]
+                    dtypes = tuple(result.dtype for result in results)
                     steps.append(Step(equation.primitive, tuple(found), params, dtypes))
                     found = list(range(count, count := count + len(equation.outvars)))
                 places.update(zip(equation.outvars, found, strict=True))
@@ -140,7 +141,7 @@ class Formula:
         return one(*arrays)
 
 
-def _needed(jaxpr: Any) -> list[Any]:
+def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
     """The equations that the results depend on. A derivative leaves the function's own behind."""
     wanted, kept = {id(atom) for atom in jaxpr.outvars}, []
     for equation in reversed(jaxpr.eqns):

@@ -11,6 +11,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
 
 from jaxmttkrp._util.arrays import Array
 
@@ -75,7 +76,7 @@ def varying_like(tree: Tree, *others: Any) -> Tree:
     return alike((tree, others))[0]
 
 
-def result_type(operand: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+def result_type(operand: ShapedArray, shape: tuple[int, ...], dtype: DTypeLike) -> ShapedArray:
     """The abstract value of a result, given one of operands that are `alike`."""
     uncut = NamedSharding(operand.sharding.mesh, PartitionSpec())
     return operand.update(shape=shape, dtype=dtype, weak_type=False, sharding=uncut)
@@ -112,7 +113,7 @@ def one_by_one(bind: Callable[..., Any], args: Sequence[Any], dims: Sequence[int
     return lax.map(lambda items: bind(*(items.get(i, a) for i, a in enumerate(args))), batch)
 
 
-def _abstract(*args: Any, shapes: Any, **_: Any) -> list[Any]:
+def _abstract(*args: ShapedArray, shapes: Any, **_: object) -> list[ShapedArray]:
     return [result_type(args[0], *shape) for shape in shapes]
 
 

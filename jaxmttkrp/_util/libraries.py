@@ -4,6 +4,8 @@ import importlib
 import sys
 from types import ModuleType
 
+_hidden: set[str] = set()
+
 
 def is_instance(obj: object, qualified_name: str) -> bool:
     """`isinstance` for a class given by name. It imports nothing: no import, no instances."""
@@ -22,8 +24,22 @@ def is_tracer(obj: object) -> bool:
     return is_instance(obj, "jax.core.Tracer")
 
 
+class _Hider:
+    def find_spec(self, name: str, path: object, target: object = None) -> None:
+        if name in _hidden:
+            raise ModuleNotFoundError(f"No module named {name!r}", name=name)
+
+
+def hide_until_required(module: str) -> None:
+    """Make a library look absent to all but `require`. Only a process's owner may do this."""
+    # A `None` in `sys.modules` would not do: code from Cython takes that for the module.
+    _hidden.add(module)
+    sys.meta_path.insert(0, _Hider())
+
+
 def require(module: str, purpose: str, requirement: str) -> ModuleType:
     """Import an optional library, or say how to install it."""
+    _hidden.discard(module)
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -166,3 +166,20 @@ def test_a_cut_off_cache_entry_is_replaced_without_a_word(tmp_path):
     assert cut.stat().st_size > 0.9 * size
     if sound.read_bytes().startswith(b"x"):  # zlib's header
         assert sound.stat().st_mtime_ns == written
+
+
+def test_pandas_is_imported_only_for_a_column_of_its_periods(tmp_path):
+    import pandas as pd
+
+    frame = pd.DataFrame({"a": ["x", "y"], "b": ["u", "v"], "value": [1.0, 2.0]})
+    frame.to_csv(tmp_path / "plain.csv", index=False)
+    frame.assign(b=pd.period_range("2020-01", periods=2, freq="M")).to_parquet(
+        tmp_path / "periods.parquet"
+    )
+    for name, imported in (("plain.csv", False), ("periods.parquet", True)):
+        arguments = ["convert", str(tmp_path / name), str(tmp_path / f"{name}.npz")]
+        script = "import sys, jaxmttkrp._cli as cli\ntry: cli.program()\n"
+        script += "finally: print('pandas' in sys.modules)"
+        command = [sys.executable, "-c", script, *arguments, "--modes", "a,b", "--value", "value"]
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+        assert done.stdout.split()[-1] == str(imported)

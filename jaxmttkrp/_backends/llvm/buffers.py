@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numpy.typing import DTypeLike
 
 from jaxmttkrp._backends.llvm import language
 from jaxmttkrp._backends.llvm.language import (
@@ -41,11 +42,12 @@ class Buffer:
             are known. That code goes into each function that uses the buffer.
     """
 
-    def __init__(self, dtype: Any, locate: Callable[[], tuple[Value, Sequence[Any]]]) -> None:
-        self.dtype, self._locate = np.dtype(dtype), locate
+    def __init__(self, dtype: DTypeLike, locate: Callable[[], tuple[Value, Sequence[Any]]]) -> None:
+        self.dtype: np.dtype = np.dtype(dtype)
+        self._locate = locate
 
     @classmethod
-    def on_stack(cls, dtype: Any, *shape: int) -> "Buffer":
+    def on_stack(cls, dtype: DTypeLike, *shape: int) -> "Buffer":
         """A temporary, of which each thread has its own."""
 
         def allocate() -> tuple[Value, Sequence[Any]]:

@@ -1,13 +1,14 @@
 """Calling a generated kernel from JAX."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmttkrp._backends.llvm import compiler
+from jaxmttkrp._util.arrays import Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,12 +18,12 @@ class Sized:
     Any other array has one, so a kernel is compiled for a rank but not for a tensor's size.
     """
 
-    array: Any
+    array: Array | jax.ShapeDtypeStruct
     open_axes: int
 
 
 def call(
-    write: Callable[..., None], results: Sequence[Any], args: Sequence[Any], **options: Any
+    write: Callable[..., None], results: Sequence[Any], args: Sequence[Any], **options: Hashable
 ) -> Any:
     """Run the kernel that `write` writes, and give its results.
 
@@ -57,7 +58,7 @@ def _operand(leaf: Sized) -> compiler.Operand:
     return compiler.Operand(np.dtype(leaf.array.dtype), tuple(shape))
 
 
-def _in_words(array: Any) -> jax.ShapeDtypeStruct:
+def _in_words(array: Array | jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
     """A result's type for XLA. A float64 temporary is pairs of words while JAX has no float64."""
     if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
         return jax.ShapeDtypeStruct(array.shape, array.dtype)

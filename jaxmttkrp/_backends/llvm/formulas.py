@@ -3,11 +3,12 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxmttkrp._backends.llvm import elementary
+from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.language import (
     FLAG,
     Value,
@@ -79,7 +80,8 @@ def is_compilable(formula: Formula, dtype: np.dtype) -> bool:
 
 def compiled(formula: Formula) -> Callable[..., Value]:
     """A formula whose scalars are buffers, as a function of numbers or of vectors."""
-    scalars: list[Any] = [once((buffer, 0), lambda: buffer[0]) for buffer in formula.scalars]
+    buffers = cast(list[Buffer], formula.scalars)
+    scalars = [once((buffer, 0), lambda: buffer[0]) for buffer in buffers]
     fixed = set(scalars)
 
     def apply(step: Step, operands: list[Value]) -> list[Value]:

@@ -8,16 +8,18 @@ Integers have 64 bits, and a scalar that meets a vector is broadcast.
 import contextlib
 import contextvars
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from llvmlite import ir
+from numpy.typing import DTypeLike
 
 FLAG, BYTE, INT32, INT = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 POINTER, VOID = ir.PointerType(), ir.VoidType()
 
 Number: TypeAlias = "Value | float"
+Made = TypeVar("Made")
 
 
 @dataclasses.dataclass
@@ -26,7 +28,7 @@ class _Function:
 
     entry: ir.IRBuilder
     body: ir.IRBuilder
-    known: dict[Any, Any]
+    known: dict[Hashable, Any]
 
 
 _current: contextvars.ContextVar[_Function] = contextvars.ContextVar("function")
@@ -57,7 +59,7 @@ def function(
         body.ret_void() if result == VOID else body.ret(ir.Constant(result, None))
 
 
-def once(key: Any, make: Callable[[], Any]) -> Any:
+def once(key: Hashable, make: Callable[[], Made]) -> Made:
     """`make()` at the entry of the present function, the first time that `key` is asked for."""
     current = _current.get()
     if key not in current.known:
@@ -67,7 +69,7 @@ def once(key: Any, make: Callable[[], Any]) -> Any:
     return current.known[key]
 
 
-def type_of(dtype: Any) -> ir.Type:
+def type_of(dtype: DTypeLike) -> ir.Type:
     """The LLVM type that holds a NumPy type in memory."""
     if (dtype := np.dtype(dtype)).kind == "f":
         return {4: ir.FloatType(), 8: ir.DoubleType()}[dtype.itemsize]
@@ -99,12 +101,12 @@ class Value:
         self._raw = raw
 
     @property
-    def raw(self) -> Any:
+    def raw(self) -> ir.Value:
         """What the IR builder takes."""
         return self._raw
 
     @property
-    def type(self) -> Any:
+    def type(self) -> ir.Type:
         """Its LLVM type."""
         return self._raw.type
 
@@ -154,7 +156,7 @@ class Value:
     def __bool__(self) -> bool:
         raise TypeError("a kernel's value is not known while it is written; use `when` or `select`")
 
-    def to(self, dtype: Any) -> "Value":
+    def to(self, dtype: DTypeLike) -> "Value":
         """A float, an integer, an unsigned byte or a flag as floats of another type."""
         if self.is_float:
             convert = builder().fpext if np.dtype(dtype) == np.float64 else builder().fptrunc
@@ -167,13 +169,13 @@ class Value:
 class Variable(Value):
     """A value that can change: by `set` or `+=`. LLVM keeps it in a register."""
 
-    def __init__(self, first: Number, kind: Any = INT) -> None:
+    def __init__(self, first: Number, kind: ir.Type = INT) -> None:
         self._raw = first.raw if isinstance(first, Value) else constant(first, kind).raw
         self.address = allocate(self.type)
         builder().store(self._raw, self.address.raw)
 
     @property
-    def raw(self) -> Any:
+    def raw(self) -> ir.Value:
         return builder().load(self.address.raw, typ=self.type)
 
     def set(self, value: Number) -> "Variable":
@@ -181,7 +183,7 @@ class Variable(Value):
         builder().store(as_type(value, self.type), self.address.raw)
         return self
 
-    def __iadd__(self, other: Any) -> "Variable":  # type: ignore[misc]
+    def __iadd__(self, other: Number) -> "Variable":  # type: ignore[misc]
         return self.set(self + other)
 
 
@@ -195,14 +197,14 @@ def allocate(kind: ir.Type, align: int | None = None) -> Value:
     return Value(slot)
 
 
-def constant(number: Any, kind: Any = INT) -> Value:
+def constant(number: Any, kind: ir.Type = INT) -> Value:
     """A Python number in an LLVM type."""
     element = getattr(kind, "element", kind)
     scalar = ir.Constant(element, int(number) if isinstance(element, ir.IntType) else float(number))
     return Value(ir.Constant(kind, [scalar] * kind.count) if element is not kind else scalar)
 
 
-def as_type(number: Number, kind: Any) -> Any:
+def as_type(number: Number, kind: ir.Type) -> ir.Value:
     """The raw form of a number, which is broadcast if `kind` is a vector."""
     if not isinstance(number, Value):
         return constant(number, kind).raw
@@ -212,7 +214,7 @@ def as_type(number: Number, kind: Any) -> Any:
     return shuffle(Value(first), [0] * kind.count).raw
 
 
-def matched(*numbers: Number) -> list[Any]:
+def matched(*numbers: Number) -> list[ir.Value]:
     """The raw forms of numbers in one type: a vector's, if there is one."""
     kinds = [number.type for number in numbers if isinstance(number, Value)] or [INT]
     kind = max(kinds, key=lambda kind: isinstance(kind, ir.VectorType))
