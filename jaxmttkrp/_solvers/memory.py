@@ -31,7 +31,7 @@ def check_fits(
     advice = "lower the rank"
     if free.free <= schedule:
         advice = "spread the tensor over several machines"
-    elif isinstance(rank, int) and (lower := rank * (free.free - schedule) // solver):
+    elif isinstance(rank, int) and (lower := int(0.97 * rank * (free.free - schedule) / solver)):
         advice = f"rank {lower} would fit"
     free.refuse(
         f"rank {rank} on shape {tuple(shape)}",
