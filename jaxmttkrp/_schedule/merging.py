@@ -19,6 +19,7 @@ from jaxmttkrp._schedule.packing import slot_fields
 from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries, count_distinct
 from jaxmttkrp._util.arrays import filler
+from jaxmttkrp._util.memory import require
 from jaxmttkrp._util.sorting import is_sorted, lex_sort, run_pointers
 from jaxmttkrp._util.threads import map_chunks
 
@@ -116,7 +117,10 @@ def merge_modes(entries: Entries, group: Sequence[int]) -> tuple[np.ndarray, lis
     """Number the index tuples in `group`: each nonzero's number, and each number's indices."""
     columns = [entries.columns[mode] for mode in group]
     sizes = [entries.shape[mode] for mode in group]
-    order, columns = (None, columns) if is_sorted(columns) else lex_sort(columns, sizes)
+    order = None
+    if not is_sorted(columns):
+        require("merging modes", {"sorting": 24 * len(entries.values)}, "set merge_modes=False")
+        order, columns = lex_sort(columns, sizes)
     ptr = run_pointers(columns)
     numbers = np.repeat(np.arange(len(ptr) - 1, dtype=np.int32), np.diff(ptr))
     if order is not None:
