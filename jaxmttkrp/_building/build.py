@@ -18,6 +18,7 @@ from jaxmttkrp._io.tensor_files import load
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries
+from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_choice
 
 
@@ -59,10 +60,13 @@ def build_schedule(
     # A tensor that a jitted function closes over is scheduled while that function is traced.
     with jax.ensure_compile_time_eval():
         if mesh is not None:
-            return _on_mesh(x, chosen, backend, mesh, variable, merge)
-        builder = _builder(chosen, backend, Placement(on_host=on_host))
-        tensor = as_tensor(x)
-        return builder.schedule([Entries.of(tensor)], variable, merge, tensor.mode_names)
+            s = _on_mesh(x, chosen, backend, mesh, variable, merge)
+        else:
+            builder, x = _builder(chosen, backend, Placement(on_host=on_host)), as_tensor(x)
+            s = builder.schedule([Entries.of(x)], variable, merge, x.mode_names)
+    if isinstance(x, SparseTensor):
+        object.__setattr__(s, "_labels", x.labels)
+    return s
 
 
 def _builder(format: Format, backend: str, placement: Placement) -> Builder:

@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, NamedTuple
 from jaxmttkrp._cli import cluster, inputs, runtime, small_jobs, solving
 from jaxmttkrp._io.atomic import atomic_write
 from jaxmttkrp._io.model_files import (
-    load_description,
     model_format,
     save_model,
     save_splatt,
@@ -32,7 +31,7 @@ from jaxmttkrp._models import (
 )
 from jaxmttkrp._models.labelled import counted_from, enough_to_label
 from jaxmttkrp._tensor.sparse import SparseTensor
-from jaxmttkrp._util.errors import Interrupted, warn
+from jaxmttkrp._util.errors import Interrupted
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
@@ -142,7 +141,6 @@ def _fit(args: argparse.Namespace, mesh: "Mesh | None", load: Callable[[], Loade
     if why_on_host and args.verbose:
         _say(args, why_on_host)
     problem = solving.prepare(args, x, mesh)
-    _warn_of_other_labels(args, x)
     s, nnz = problem.schedule, x.nnz
     loaded = loaded._replace(tensor=enough_to_label(x))
     del x
@@ -170,17 +168,6 @@ def _check_memory(args: argparse.Namespace, x: SparseTensor | None) -> None:
         memory.check_tensor(*job, x)
     elif not args.drop_empty and not args.modes and (size := declared_size(args.tensor)):
         memory.check_size(*job, *size)
-
-
-def _warn_of_other_labels(args: argparse.Namespace, x: SparseTensor) -> None:
-    """A start goes by index, and another table may number its labels otherwise."""
-    about = load_description(args.init) if args.init else None
-    for mode, labels in zip(about["modes"], x.labels, strict=True) if about else ():
-        if labels is not None and mode["labels"] not in (None, labels.tolist()):
-            warn(
-                f"--init {args.init} has other labels in {mode['name']!r}, and its rows are taken "
-                "in their order; `jaxmttkrp fold-in` goes by label"
-            )
 
 
 def _solve(args: argparse.Namespace, problem: "Problem") -> tuple[Result, bool]:

@@ -13,6 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("table", metavar="TABLE", help="the rows of the new labels")
     add("-o", "--output", metavar="FILE", required=True, help="the .npz to write; may be MODEL")
     add("--mode", help="the mode to extend (default: the only one with new labels)")
+    add("--update", action="store_true", help="also update known labels (default mode: the first)")
+    add("--replace", action="store_true", help="the same, where TABLE has all their rows")
     add_combining_arguments(questions.add_table_arguments(parser))
 
 
@@ -20,9 +22,14 @@ def run(args: argparse.Namespace) -> None:
     questions.check_output(args.output, [args.table, *names_files(args)])
     old = LabelledModel.load(args.model)
     mode = None if args.mode is None else questions.mode_number(old, args.mode)
-    new = old.fold_in(args.table, mode, **questions.reading(args))
+    if updating := args.update or args.replace:
+        new = old.update(args.table, mode or 0, replace=args.replace, **questions.reading(args))
+    else:
+        new = old.fold_in(args.table, mode, **questions.reading(args))
     new.save(args.output)
-    if new.model.shape == old.model.shape:
+    if updating:
+        print(f"Wrote {args.output}: updated {old.mode_names[mode or 0]}")
+    elif new.model.shape == old.model.shape:
         print(f"Wrote {args.output}: periods that were empty now have rows")
     for name, before, after in zip(old.mode_names, old.model.shape, new.model.shape, strict=True):
         if after > before:

@@ -5,8 +5,10 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
+from jaxmttkrp._cli.runtime import at_least
 from jaxmttkrp._cli.table_options import add_reading_arguments, column_list, table_keywords
 from jaxmttkrp._io.atomic import check_distinct, check_writable
+from jaxmttkrp._models.labels import pad, shorten, text_width
 from jaxmttkrp._util.checks import checked_mode
 
 if TYPE_CHECKING:
@@ -14,10 +16,19 @@ if TYPE_CHECKING:
 
     from jaxmttkrp._models import LabelledModel
 
+_LABEL_WIDTH = 70
+
 
 def add_model_argument(parser: argparse.ArgumentParser) -> None:
     """Add MODEL."""
     parser.add_argument("model", metavar="MODEL", help="a file that `cpd -o MODEL.npz` wrote")
+
+
+def add_list_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of a command that lists labels."""
+    add = parser.add_argument
+    add("-n", "--count", type=at_least(1), default=10, help="how many labels (default: 10)")
+    add("-o", "--output", metavar="FILE", help="write a .csv, .tsv or .parquet file instead")
 
 
 def add_table_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
@@ -56,3 +67,15 @@ def write_frames(path: str | None, frames: Iterable["pa.Table"]) -> None:
         write_csv(sys.stdout.buffer, frames)
     else:
         write_table(path, frames)
+
+
+def print_list(frame: "pa.Table") -> None:
+    """Print labels, and the numbers of the last column, in aligned columns."""
+    *labels, (title, numbers) = frame.to_pydict().items()
+    columns = []
+    for name, cells in labels:
+        texts = [shorten(cell or "", _LABEL_WIDTH) for cell in (name, *cells)]
+        width = max(map(text_width, texts))
+        columns.append([pad(text, width) for text in texts])
+    columns.append([title, *(f"{number:{len(title)}.4g}" for number in numbers)])
+    print("\n".join("  ".join(row) for row in zip(*columns, strict=True)))

@@ -16,6 +16,8 @@ from jaxmttkrp._fitting.ranking import RankedHoldout
 from jaxmttkrp._methods import METHODS
 from jaxmttkrp._methods.listing import Flag
 from jaxmttkrp._methods.results import Result
+from jaxmttkrp._models import LabelledModel
+from jaxmttkrp._tensor.matching import Axes, rearranged
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_mode
@@ -112,7 +114,7 @@ def prepare(args: argparse.Namespace, x: SparseTensor, mesh: "Mesh | None" = Non
     shared = {
         "max_iters": args.iters,
         "tol": args.tol,
-        "init": args.init if args.init in (None, *start_names(args)) else _start(args, x.shape),
+        "init": args.init if args.init in (None, *start_names(args)) else _start(args, x),
         "fixed_modes": _value(args, _FIXED_MODES, x),
         "sort": not args.no_sort,
         "progress": sys.stderr.isatty(),
@@ -177,14 +179,18 @@ def _value(args: argparse.Namespace, flag: Flag, x: SparseTensor) -> Any:
     return list(map(from_zero, value)) if isinstance(value, list) else value
 
 
-def _start(args: argparse.Namespace, shape: tuple[int, ...]) -> CPModel:
-    from jaxmttkrp._io.model_files import load_model
+def _start(args: argparse.Namespace, x: SparseTensor) -> CPModel:
+    from jaxmttkrp._io.model_files import load_description, load_model
 
     try:
         model = load_model(args.init)
     except FileNotFoundError:
         names = ", ".join(start_names(args))
         raise ValueError(f"--init {args.init} is no model's file, nor one of {names}") from None
-    if model.shape != shape:
-        raise ValueError(f"--init {args.init} has shape {model.shape}, but the tensor has {shape}")
+    if load_description(args.init) is not None:
+        model = rearranged(model, LabelledModel.load(args.init)._axes, Axes(x.mode_names, x.labels))
+    if model.shape != x.shape:
+        raise ValueError(
+            f"--init {args.init} has shape {model.shape}, but the tensor has {x.shape}"
+        )
     return model

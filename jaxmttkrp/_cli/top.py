@@ -3,11 +3,7 @@
 import argparse
 
 from jaxmttkrp._cli import questions
-from jaxmttkrp._cli.runtime import at_least
 from jaxmttkrp._models import LabelledModel
-from jaxmttkrp._models.labels import pad, shorten, text_width
-
-_LABEL_WIDTH = 70
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,30 +17,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MODE=LABEL",
         help="a label or a name in another mode; modes that are not given are averaged over",
     )
-    add("-n", "--count", type=at_least(1), default=10, help="how many labels (default: 10)")
+    add("--each", metavar="MODE", help="answer for every label of this mode, as CSV")
+    add("--for", dest="users", metavar="FILE", help="with --each: only these labels, one a line")
+    add("--among", metavar="FILE", help="rank only these labels, one a line")
     add("--without", metavar="TABLE", help="leave out what this table has with the given labels")
-    add("-o", "--output", metavar="FILE", help="write a .csv, .tsv or .parquet file instead")
+    questions.add_list_arguments(parser)
     questions.add_table_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    questions.check_output(args.output, [args.model, args.without])
+    from jaxmttkrp._models.recommending import Question, top_frames
+
+    questions.check_output(args.output, [args.model, args.without, args.users, args.among])
     m = LabelledModel.load(args.model)
-    given = {questions.mode_number(m, mode): label for mode, label in args.given}
+    given: dict[int, object] = {questions.mode_number(m, mode): label for mode, label in args.given}
     if len(given) < len(args.given):
-        raise ValueError("a mode is given twice")
-    mode = questions.mode_number(m, args.mode)
-    frame = m.top(mode, given, count=args.count, without=args.without, **questions.reading(args))
-    if args.output:
-        questions.write_frames(args.output, [frame])
-        return
-    *labels, (title, predictions) = frame.to_pydict().items()
-    columns = []
-    for name, cells in labels:
-        texts = [shorten(cell or "", _LABEL_WIDTH) for cell in (name, *cells)]
-        columns.append([pad(text, max(map(text_width, texts))) for text in texts])
-    columns.append([title, *(f"{number:{len(title)}.4g}" for number in predictions)])
-    print("\n".join("  ".join(row) for row in zip(*columns, strict=True)))
+        raise ValueError("a mode is given twice; for many labels, use --each and --for")
+    each = None if args.each is None else questions.mode_number(m, args.each)
+    if args.users:
+        if each is None or each in given:
+            raise ValueError("--for needs --each MODE, and no MODE=LABEL for that mode")
+        given[each] = _lines(args.users)
+    among = _lines(args.among) if args.among else None
+    mode, reading = questions.mode_number(m, args.mode), questions.reading(args)
+    frames = top_frames(m, Question(mode, given, args.count, each, among, args.without, reading))
+    if args.output or each is not None:
+        questions.write_frames(args.output, frames)
+    else:
+        questions.print_list(next(frames))
+
+
+def _lines(path: str) -> list[str]:
+    with open(path, encoding="utf-8-sig") as file:
+        labels = list(filter(None, map(str.strip, file)))
+    if not labels:
+        raise ValueError(f"{path} lists no label")
+    return labels
 
 
 def _pair(text: str) -> tuple[str, str]:

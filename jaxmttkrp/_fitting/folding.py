@@ -73,18 +73,21 @@ def _weighted_rows(
     # The solver's ridge is `reg` over a component's weight. One that has died stays dead.
     lengths, own = np.sqrt(shared.diagonal()), np.linalg.norm(factors[mode], axis=0)
     alive = lengths * own > 1e-9 * np.max(lengths * own)
-    shared += np.diag(np.where(alive, reg * lengths / np.where(alive, own, 1), 0))
     shared, rows = shared[alive][:, alive], start.astype(float)
-    # Without a ridge, components may be too many to tell apart.
-    shared += np.diag(1e-12 * shared.diagonal())
+    # The last term is for a model without a ridge, whose components may be too many to tell apart.
+    ridge = np.diag(reg * lengths[alive] / own[alive] + 1e-12 * shared.diagonal())
     for row, entries in zip(rows, _slices(x, mode), strict=True):
-        normal, pull = shared.copy(), np.zeros(len(shared))
-        for chunk in _chunks(entries[x.values[entries] > 0]):
+        normal, pull, sums = ridge.copy(), np.zeros(len(shared)), np.zeros(2)
+        for chunk in _chunks(entries := entries[x.values[entries] > 0]):
             k = (weights * np.prod([factors[m][x.coords[chunk, m]] for m in others], 0))[:, alive]
-            confidence = weight * np.log2(1 + x.values[chunk].astype(float))
+            confidence, before = weight * np.log2(1 + x.values[chunk].astype(float)), k @ row[alive]
             normal += k.T * (confidence - 1) @ k
-            pull += (confidence - (confidence - 1) * (k @ row[alive])) @ k
-        row[alive] += np.linalg.solve(normal, pull)
+            pull += (confidence - (confidence - 1) * before) @ k
+            sums += confidence.sum(), before.sum()
+        # The old entries resist a move too. Where entries of weight c have been fitted by m, they
+        # and the absent ones have a mean weight of c / (c - (c - 1) m).
+        c, level = np.clip(sums / max(len(entries), 1), [1, 0], [np.inf, 0.9])
+        row[alive] += np.linalg.solve(normal + shared * (c / (c - (c - 1) * level)), pull)
     return rows
 
 

@@ -120,6 +120,7 @@ class _Search:
             raise ValueError("cp_implicit needs a value above zero, but all are zero")
         self.typical = float(np.log1p(values).mean(dtype=np.float64)) / math.log(2)
         self.lengths = sorted(int(np.count_nonzero(np.bincount(index))) for index in self.coords.T)
+        self.guess = max((math.prod(self.lengths) / len(values)) ** 0.5 / 2, 1)
         self.scores: dict[tuple[float, ...], float] = {}
         self.model: CPModel | None = None
 
@@ -140,8 +141,7 @@ class _Search:
         """The weight and the ridge at a point, for a tensor with so many entries."""
         weight, reg = self.given
         if weight is None:
-            sparsity = math.prod(self.lengths) / len(self.coords)
-            weight = max(sparsity**0.5 / 2, 1) * math.exp(point[0]) / self.typical
+            weight = self.guess * math.exp(point[0]) / self.typical
         if reg is None:
             # The largest singular value of entries at random, which a ridge of that size removes.
             *contexts, shorter, longer = self.lengths

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmttkrp._interop import as_model, as_tensor, to_host
 from jaxmttkrp._tensor.matching import places_among
 from jaxmttkrp._tensor.model import CPModel
-from jaxmttkrp._tensor.ranking import best_in_blocks
+from jaxmttkrp._tensor.ranking import best_in_blocks, items_of_each
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_int, checked_mode
 from jaxmttkrp._util.errors import warn
@@ -110,11 +110,7 @@ class Quiz:
             matched = matched[:1] if pairs > (1 - _RARE_REPEATS) * len(fitted) else matched
         numbers = query_numbers(np.concatenate([self.queries, fitted]), matched)
         asked, known = np.split(numbers, [len(self.queries)])
-        order = np.argsort(known, kind="stable")
-        starts, ends = (np.searchsorted(known[order], asked, side) for side in ("left", "right"))
-        askers = np.repeat(np.arange(len(asked)), ends - starts)
-        places = np.arange(len(askers)) + (ends - np.cumsum(ends - starts))[askers]
-        return askers, fitted[order[places], self.mode]
+        return items_of_each(asked, known, fitted[:, self.mode])
 
 
 class RankedHoldout:

@@ -18,6 +18,7 @@ from jaxmttkrp._io.raw_entries import check_order
 from jaxmttkrp._io.text.blocks import write_rows
 from jaxmttkrp._io.text.ktensor import read_ktensor, read_matrix, write_ktensor
 from jaxmttkrp._io.text.lines import Lines
+from jaxmttkrp._tensor.matching import Axes
 from jaxmttkrp._tensor.model import CPModel, Model, array_names
 from jaxmttkrp._util.columns import largest_sizes
 from jaxmttkrp._util.errors import warn
@@ -33,6 +34,13 @@ class Kind(NamedTuple):
 
 class Described(abc.ABC):
     """A model with more to store in an `.npz` file than its arrays."""
+
+    model: Any
+
+    @property
+    @abc.abstractmethod
+    def _axes(self) -> Axes:
+        """The names of its modes and their labels, by which a solver matches it with a tensor."""
 
     @abc.abstractmethod
     def description(self) -> dict[str, Any]:

@@ -1,7 +1,6 @@
-"""What a labelled model says of rows, which labels it puts first, and its factors as frames."""
+"""What a labelled model says of rows, and its factors as frames."""
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +9,12 @@ import pyarrow.compute as pc
 
 from jaxmttkrp._io.table.labels import MISSING_LABEL, TEXT, Coded
 from jaxmttkrp._io.table.writing import label_field, unused_name
-from jaxmttkrp._methods.likelihoods import GAUSSIAN
 from jaxmttkrp._methods.listing import Keywords
 from jaxmttkrp._models.base import Labelled
 from jaxmttkrp._models.lookup import UNSEEN, Found, UnseenCount
 from jaxmttkrp._tensor.sampling import sample_on_host
 from jaxmttkrp._tensor.sparse import SparseTensor
-from jaxmttkrp._util.checks import checked_choice, checked_int
-from jaxmttkrp._util.errors import warn
-
-# `top` averages up to this many predictions, and beyond that a sample of the omitted modes' cells.
-_MOST_AVERAGED, _FEWEST_SAMPLES, _CHUNK = 1 << 24, 1024, 1 << 20
+from jaxmttkrp._util.checks import checked_choice
 
 
 class Scored(NamedTuple):
@@ -96,10 +90,10 @@ def annotated(m: Labelled, scored: Scored) -> pa.Table:
     for mode, (about, indices) in enumerate(zip(m._modes, scored.found.indices, strict=True)):
         if about.display_names:
             names = _display_names(m, mode).take(pa.array(indices, mask=indices == UNSEEN))
-            frame = _with_column(frame, f"{about.name}_name", names)
+            frame = with_column(frame, f"{about.name}_name", names)
     for name, numbers in ("prediction", scored.predictions), ("surprise", scored.surprises):
         if numbers is not None:
-            frame = _with_column(frame, name, pa.array(numbers, mask=np.isnan(numbers)))
+            frame = with_column(frame, name, pa.array(numbers, mask=np.isnan(numbers)))
     return frame
 
 
@@ -112,88 +106,26 @@ def most_surprising(frames: Iterator[pa.Table], count: int) -> Iterator[pa.Table
     yield from best
 
 
-def top_labels(
-    m: Labelled,
-    mode: int,
-    given: Mapping[int, object],
-    count: int,
-    without: object,
-    reading: Keywords,
-) -> pa.Table:
-    """The labels of `mode` with the highest predictions."""
-    count = checked_int("count", count, 1)
-    if mode in given:
-        raise ValueError(f"{m.mode_names[mode]!r} is the mode to rank, so it cannot be given")
-    indices = {other: m._lookup.index(other, label) for other, label in given.items()}
-    linear, predictions = _mean_predictions(m, mode, indices)
-    allowed = pc.not_equal(m._lookup.labels[mode], MISSING_LABEL).to_numpy(False)
-    if without is not None:
-        allowed[_seen(m, mode, indices, without, reading)] = False
-    candidates = np.flatnonzero(allowed)
-    # Probabilities that round to 1 keep the order of the model's own values.
-    best = candidates[np.lexsort((-linear[candidates], -predictions[candidates]))[:count]]
-    return _with_column(_label_frame(m, mode), "prediction", pa.array(predictions)).take(best)
-
-
-def _mean_predictions(
-    m: Labelled, mode: int, given: dict[int, int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each label of `mode`, its mean model value and mean prediction over the other modes."""
-    factors, weights = m.model.factors, m.model.weights
-    for other, index in given.items():
-        weights = weights * factors[other][index]
-    omitted = [f for other, f in enumerate(factors) if other != mode and other not in given]
-    linear = factors[mode] @ math.prod((f.mean(axis=0) for f in omitted), start=weights)
-    if m._likelihood.prediction is GAUSSIAN.prediction or not omitted:
-        return linear, m._likelihood.prediction(linear)
-    # The mean of probabilities is not the probability of the mean, so each must be worked out.
-    lengths, most = list(map(len, omitted)), max(_MOST_AVERAGED // len(linear), _FEWEST_SAMPLES)
-    if math.prod(lengths) <= most:
-        cells = np.indices(lengths).reshape(len(lengths), -1).T
-    else:
-        cells = np.random.default_rng(0).integers(lengths, size=(most, len(lengths)))
-    sums, size = np.zeros(len(linear)), max(_CHUNK // max(len(linear), len(weights)), 1)
-    for start in range(0, len(cells), size):
-        rows = (f[i] for f, i in zip(omitted, cells[start : start + size].T, strict=True))
-        values = factors[mode] @ math.prod(rows, start=weights).T
-        sums += m._likelihood.prediction(values).sum(axis=1, dtype=np.float64)
-    return linear, (sums / len(cells)).astype(linear.dtype)
-
-
-def _seen(
-    m: Labelled, mode: int, given: dict[int, int], table: object, reading: Keywords
-) -> np.ndarray:
-    """The indices of `mode` in rows with the given labels. A film seen in any month is seen."""
-    matched = [other for other in given if not m._lookup.specs[other].unit] or list(given)
-    seen, unseen = [np.empty(0, np.int32)], UnseenCount([m.mode_names[i] for i in (mode, *matched)])
-    for found in m._lookup.rows(table, [mode, *matched], reading):
-        unseen.add(found)
-        own, *others = found.indices
-        same = [column == given[other] for other, column in zip(matched, others, strict=True)]
-        seen.append(np.unique(own[np.logical_and.reduce([own != UNSEEN, *same])]))
-    if unseen.rows == unseen.total > 0:
-        warn(f"the table of what to leave out (without) matches nothing in the model: {unseen}")
-    return np.concatenate(seen)
-
-
 def factor_frame(m: Labelled, mode: int, base: int) -> pa.Table:
     """A factor's rows with their labels, and its components counted from `base`."""
-    frame = _label_frame(m, mode)
+    frame = label_frame(m, mode)
     for component, column in enumerate(m.model.factors[mode].T, base):
-        frame = _with_column(frame, f"component_{component}", pa.array(column))
+        frame = with_column(frame, f"component_{component}", pa.array(column))
     return frame
 
 
-def _label_frame(m: Labelled, mode: int) -> pa.Table:
+def label_frame(m: Labelled, mode: int) -> pa.Table:
+    """A mode's labels, and any display names."""
     frame = pa.table([m._lookup.labels[mode]], schema=pa.schema([label_field(m.mode_names[mode])]))
     named = m._modes[mode].display_names
-    return _with_column(frame, "name", _display_names(m, mode)) if named else frame
+    return with_column(frame, "name", _display_names(m, mode)) if named else frame
 
 
 def _display_names(m: Labelled, mode: int) -> pa.Array:
     return pa.array(map(m._modes[mode].display_names.get, m._lookup.labels[mode].to_pylist()), TEXT)
 
 
-def _with_column(frame: pa.Table, name: str, column: pa.Array) -> pa.Table:
+def with_column(frame: pa.Table, name: str, column: pa.Array) -> pa.Table:
+    """The frame with one more column, under a name that it does not have yet."""
     name = unused_name(name, frame.column_names)
     return frame.append_column(label_field(name) if column.type == TEXT else name, column)

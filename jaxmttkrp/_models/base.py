@@ -11,6 +11,7 @@ from jaxmttkrp._methods.likelihoods import GAUSSIAN, Likelihood
 from jaxmttkrp._methods.options import NotKept
 from jaxmttkrp._methods.results import Result
 from jaxmttkrp._models.labels import Mode, describe_modes
+from jaxmttkrp._tensor.matching import Axes
 from jaxmttkrp._tensor.model import CPModel
 
 if TYPE_CHECKING:
@@ -39,6 +40,10 @@ class Labelled(Described):
     def labels(self) -> tuple[np.ndarray | None, ...]:
         """For each mode, the label of each row of its factor, or `None` if it has only indices."""
         return tuple(mode.labels for mode in self._modes)
+
+    @property
+    def _axes(self) -> Axes:
+        return Axes(self.mode_names, self.labels)
 
     @property
     def _likelihood(self) -> Likelihood:

@@ -1,9 +1,11 @@
 """The labels that folding in adds to a model, and the entries that their rows are fitted to."""
 
+from typing import Literal
+
 import numpy as np
 import pyarrow as pa
 
-from jaxmttkrp._fitting.folding import new_rows
+from jaxmttkrp._fitting.folding import moved_rows, new_rows
 from jaxmttkrp._io.table.assembly import period_span
 from jaxmttkrp._io.table.labels import MISSING_LABEL
 from jaxmttkrp._io.table.options import SPANS
@@ -16,17 +18,20 @@ from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.errors import warn
 
+# What becomes of the entries of a label that the model has.
+Known = Literal["skip", "add", "replace"]
+
 
 def extended_factor(
-    m: Labelled, table: object, mode: int | None, reading: Keywords
+    m: Labelled, table: object, mode: int | None, reading: Keywords, known: Known
 ) -> tuple[int, Mode, np.ndarray]:
     """The number of the mode that has new labels, that mode with them, and its factor."""
     modes = range(len(m.mode_names))
     tensor = m._lookup.tensor(table, reading)
     if not m._likelihood.absent_are_zeros:
-        warn_of_summed_repeats(tensor, stacklevel=3)
+        warn_of_summed_repeats(tensor, stacklevel=4)
     (found,) = m._lookup.rows(tensor, modes, {})
-    mode, usable = _usable_entries(m, found, mode)
+    mode, usable = _usable_entries(m, found, mode, known)
 
     old = m.model.factors[mode]
     codes, keys, _ = found.labels[mode]
@@ -35,13 +40,20 @@ def extended_factor(
     coords[:, mode] = places
     shape = (*m.model.shape[:mode], len(new_codes), *m.model.shape[mode + 1 :])
     x = SparseTensor(coords, tensor.values[usable], shape)
-    fitted = new_rows(m.model, m.method, m.options, m.dispersion, x, mode)
-    # A period that was empty has its row already, and the other labels are appended.
     indices, about = found.indices[mode][usable][first], m._modes[mode]
     unseen = indices == UNSEEN
+    fresh = unseen | np.isin(indices, about.empty_periods)
+    if known == "add" and not fresh.all():
+        start = np.where(fresh[:, None], 0, old[indices])
+        fitted = moved_rows(m.model, m.method, m.options, x, mode, start)
+    else:
+        fitted = new_rows(m.model, m.method, m.options, m.dispersion, x, mode)
+    # A known label, or a period that was empty, has its row already. The others are appended.
     factor = np.vstack([old, fitted[unseen]])
     factor[indices[~unseen]] = fitted[~unseen]
     about = about._replace(empty_periods=np.setdiff1d(about.empty_periods, indices).tolist())
+    if not unseen.any():
+        return mode, about, factor
     labels = pa.concat_arrays([m._lookup.labels[mode], keys.take(new_codes[unseen])]).to_pylist()
     if m._lookup.specs[mode].unit in SPANS:
         # Time stays in order and without holes. In an empty period nothing happened, or is known.
@@ -55,8 +67,10 @@ def extended_factor(
     return mode, about._replace(labels=np.array(labels, np.dtypes.StringDType())), factor
 
 
-def _usable_entries(m: Labelled, found: Found, mode: int | None) -> tuple[int, np.ndarray]:
-    """The mode to extend, and the entries that are new in it and in no other.
+def _usable_entries(
+    m: Labelled, found: Found, mode: int | None, known: Known
+) -> tuple[int, np.ndarray]:
+    """The mode to extend, and the entries to fit: those that are new in no other mode.
 
     In the mode to extend, a period that had no rows counts as new.
     """
@@ -74,14 +88,15 @@ def _usable_entries(m: Labelled, found: Found, mode: int | None) -> tuple[int, n
         if not candidates:
             raise ValueError("there is nothing to fold in: the model has all of these labels")
         (mode,) = candidates
-    name, own = m.mode_names[mode], new.pop(mode) | late[mode]
+    name, own = m.mode_names[mode], new.pop(mode) | late[mode] | (known != "skip")
     elsewhere = own & np.logical_or.reduce(new)
     if not (usable := own & ~elsewhere).any():
         cause = f"; {count}" * bool(count.rows)
-        raise ValueError(f"no entry has a new label in {name!r} and known ones elsewhere{cause}")
+        label = "a new label" if known == "skip" else "a label"
+        raise ValueError(f"no entry has {label} in {name!r} and known ones elsewhere{cause}")
     reasons = [
-        (~own, f"the model has their {name!r} already, and only a refit changes that"),
-        (elsewhere, "they have a new label in another mode too"),
+        (~own, f"the model has their {name!r} already, which only update or a refit changes"),
+        (elsewhere, "they have a new label in another mode" + " too" * (known == "skip")),
     ]
     for flags, reason in reasons:
         if flags.any():

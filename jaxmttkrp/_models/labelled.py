@@ -3,7 +3,7 @@
 import copy
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -20,11 +20,13 @@ from jaxmttkrp._models.predict import predict
 from jaxmttkrp._tensor.compact import thinned
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.sparse import SparseTensor
-from jaxmttkrp._util.checks import checked_choice, checked_mode
+from jaxmttkrp._util.checks import checked_choice, checked_mode, checked_switch
 
 # The modules that do the work import Arrow, so each method imports its own.
 if TYPE_CHECKING:
     import pyarrow as pa
+
+    from jaxmttkrp._models.extending import Known
 
 Unseen = Literal["error", "blank", "typical"]
 
@@ -154,6 +156,8 @@ class LabelledModel(Labelled):
         *,
         count: int = 10,
         without: object = None,
+        each: str | int | None = None,
+        among: Iterable[object] | None = None,
         **reading: Any,
     ) -> "pa.Table":
         """The labels of one mode with the highest predictions, as an Arrow frame.
@@ -161,16 +165,33 @@ class LabelledModel(Labelled):
         Args:
             mode: the mode to rank.
             given: by mode, a label or a display name. The other modes are averaged over.
-            count: the most labels to return.
+                One mode may have a list of labels, and each of those then gets its own answer.
+            count: the most labels in an answer.
             without: a table. Labels that it has together with the given ones are left out.
+            each: a mode whose every label gets an answer, such as the users'. It is then the
+                frame's first column.
+            among: the only labels of `mode` to rank.
             **reading: how to read `without`.
         """
-        from jaxmttkrp._models.answers import top_labels
+        import pyarrow as pa
+
+        from jaxmttkrp._models.recommending import Question, top_frames
 
         if not isinstance(given, Mapping | None):
             raise TypeError(f"given must be a dict from modes to labels, not {given!r}")
         labels = {self._number(other): label for other, label in (given or {}).items()}
-        return top_labels(self, self._number(mode), labels, count, without, reading)
+        many = None if each is None else self._number(each)
+        question = Question(self._number(mode), labels, count, many, among, without, reading)
+        return pa.concat_tables(top_frames(self, question))
+
+    def similar(self, mode: str | int, label: object, count: int = 10) -> "pa.Table":
+        """The other labels of a mode by the cosine of their rows with `label`'s, as in `top`.
+
+        Each component counts by its weight, so one that has all but vanished changes nothing.
+        """
+        from jaxmttkrp._models.recommending import similar_labels
+
+        return similar_labels(self, self._number(mode), label, count)
 
     def fold_in(
         self,
@@ -185,11 +206,39 @@ class LabelledModel(Labelled):
         Their rows are fitted by the model's method, and all else stays as it is. `mode` is needed
         only if several modes have new labels. `names` is as in `from_table`.
         """
+        return self._extended(table, mode, names, reading, "skip")
+
+    def update(
+        self,
+        table: object,
+        mode: str | int = 0,
+        *,
+        replace: bool = False,
+        names: Mapping[str, Any] | None = None,
+        **reading: Any,
+    ) -> "LabelledModel":
+        """A model in which new rows have moved the labels of one mode, such as known users.
+
+        It is `fold_in` for known labels too. The old rows are not at hand, so adding to them is
+        exact only for plain `cp_als`, near for `cp_implicit` and `cp_apr`, and else refused. With
+        `replace`, the table has all the rows of its labels, which are then fitted anew.
+        """
+        known: Known = "replace" if checked_switch("replace", replace) else "add"
+        return self._extended(table, self._number(mode), names, reading, known)
+
+    def _extended(
+        self,
+        table: object,
+        mode: str | int | None,
+        names: Mapping[str, Any] | None,
+        reading: Mapping[str, Any],
+        known: "Known",
+    ) -> "LabelledModel":
         from jaxmttkrp._io.table.display_names import read_display_names
         from jaxmttkrp._models.extending import extended_factor
 
         chosen = None if mode is None else self._number(mode)
-        number, extended, factor = extended_factor(self, table, chosen, reading)
+        number, extended, factor = extended_factor(self, table, chosen, reading, known)
         m = copy.copy(self)
         m.model, m._modes = CPModel(m.model.weights, list(m.model.factors)), list(m._modes)
         m.model.factors[number], m._modes[number] = factor, extended

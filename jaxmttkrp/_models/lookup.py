@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import difflib
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
@@ -143,6 +143,20 @@ class Lookup:
             hint = f"did you mean {close[0]!r}?" if close else f"it has {first} to {last}"
             raise ValueError(f"the model has no {text!r} in {about.name!r}; {hint}")
         return index
+
+    def indices(self, mode: int, labels: Iterable[object], strict: bool) -> np.ndarray:
+        """The `index` of many labels. Unless `strict`, one that the model lacks gets UNSEEN."""
+        listed = labels.to_pylist() if isinstance(labels, pa.Array | pa.ChunkedArray) else [*labels]
+        places = self._places(mode, one_spelling(pa.array(map(str, listed), TEXT))).copy()
+        names = set(self.modes[mode].display_names.values())
+        for i in np.flatnonzero(places == UNSEEN):
+            # `index` is slow, so it is asked only where it may find more, or must explain.
+            if strict or str(listed[i]) in names:
+                places[i] = self.index(mode, listed[i])
+            elif self.specs[mode].unit or isinstance(listed[i], float | np.floating | bool):
+                with contextlib.suppress(ValueError):
+                    places[i] = self.index(mode, listed[i])
+        return places
 
     def _indices(self, mode: int, labels: Coded) -> np.ndarray:
         missing = pc.index(self._keys[mode], MISSING_LABEL).as_py()

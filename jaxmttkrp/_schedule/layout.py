@@ -141,6 +141,8 @@ class Schedule:
     _rough_count: int = dataclasses.field(default=0, metadata={"static": True})
     # The precision that it was built in. With x64 off, JAX rounds float64 arrays without a word.
     _built_in: str = dataclasses.field(default="", metadata={"static": True})
+    # What a labelled start is matched with. They are no part of the pytree, and a copy has none.
+    _labels: ClassVar[tuple[np.ndarray | None, ...] | None] = None
 
     def __post_init__(self) -> None:
         if not self._built_in:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmttkrp._distributed.processes import Processes
 from jaxmttkrp._io.atomic import StrPath
+from jaxmttkrp._io.model_files import Described
 from jaxmttkrp._methods.options import plain_options
 from jaxmttkrp._methods.results import Result, with_options
 from jaxmttkrp._ops import ops
@@ -20,6 +21,7 @@ from jaxmttkrp._solvers.loop import LONGEST_BURST, Loop
 from jaxmttkrp._solvers.memory import check_run
 from jaxmttkrp._solvers.state import Histories, Method, Rank, SharedOptions, State
 from jaxmttkrp._solvers.watch import Watcher
+from jaxmttkrp._tensor.matching import Axes, rearranged
 from jaxmttkrp._tensor.model import Model
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import (
@@ -72,7 +74,7 @@ def all_or_some_modes(s: Schedule, name: str, value: bool | Modes) -> tuple[int,
 def check_nonnegative_fixed(s: Schedule, init: object, fixed_modes: tuple[int, ...]) -> None:
     """For a model with no negative entry, refuse to keep a factor of `init` that has one."""
     for mode in () if isinstance(init, str) else fixed_modes:
-        factor = checked_model(s, init).factors[mode]
+        factor = checked_model(s, _by_label(s, init)).factors[mode]
         if not is_tracer(factor) and jax.device_get(factor).min() < 0:
             raise ValueError(f"cannot keep factor {mode} of init: it has negative entries")
 
@@ -189,13 +191,20 @@ def _burst_length(method: Method, s: Schedule, width: int, watched: bool) -> int
 
 def _given(method: Method, s: Schedule, init: object, rank: Rank) -> Model:
     """The caller's start, checked."""
-    model = method.family.checked_start(s, init)
+    model = method.family.checked_start(s, _by_label(s, init))
     if model.rank != rank:
         raise ValueError(f"init has rank {model.rank}, but rank is {rank}")
     arrays = (array for array in jax.tree.leaves(model) if not is_tracer(array))
     if not all(np.isfinite(array).all() for array in arrays):
         raise ValueError(f"init holds NaN, or numbers that are infinite in {s.dtype}")
     return model
+
+
+def _by_label(s: Schedule, init: object) -> object:
+    """A labelled start with its rows where the tensor has their labels. Any other stays."""
+    if isinstance(init, Described) and s._labels is not None:
+        return rearranged(init.model, init._axes, Axes(s.mode_names, s._labels))
+    return init
 
 
 def _is_traced(tree: object) -> bool:

@@ -40,3 +40,13 @@ def best_in_blocks(
         firsts = np.searchsorted(rows, np.arange(len(block)))
         best = np.lexsort((-values, rows))[firsts[:, None] + np.arange(count)]
         yield span, np.minimum(found[best], len(items) - 1), values[best]
+
+
+def items_of_each(
+    asked: np.ndarray, owners: np.ndarray, items: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a place in `asked` and an item whose owner is the one there, sorted by place."""
+    order = np.argsort(owners, kind="stable")
+    starts, ends = (np.searchsorted(owners[order], asked, side) for side in ("left", "right"))
+    places = np.repeat(np.arange(len(asked)), ends - starts)
+    return places, items[order[np.arange(len(places)) + (ends - np.cumsum(ends - starts))[places]]]

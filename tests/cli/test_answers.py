@@ -128,11 +128,34 @@ def test_completion_warns_of_summed_repeats(run):
     assert "--aggregate" not in run(f"cpd twice {FIT} -i 1 --nowrite --aggregate mean")[2]
 
 
-@pytest.mark.filterwarnings("default")
-def test_a_start_with_other_labels_gets_a_warning(run):
-    Path("shifted").write_text(log(range(1, 31)))
-    assert "other labels in 'user'" in run(f"cpd shifted {FIT} -i 1 --nowrite --init m.npz")[2]
-    assert "other labels" not in run(f"cpd log {FIT} -i 1 --nowrite --init m.npz")[2]
+def test_a_start_is_matched_by_label(run):
+    Path("shifted").write_text(log(range(2, 31)))
+    start = "--init m.npz --fixed-modes user --no-sort"
+    assert run(f"cpd shifted {FIT} -i 1 {start} -o next.npz")[::2] == (0, "")
+    scales = load_model("next.npz").factors[0][:-1] / load_model("m.npz").factors[0][2:]
+    np.testing.assert_allclose(scales / scales[0], 1, rtol=1e-5)
+
+
+def test_lists_for_many_users_and_similar_films(run):
+    m = LabelledModel.load("m.npz")
+    Path("users").write_text("007\n002\n")
+    Path("stock").write_text("\n".join(map(str, range(12))))
+    found = rows(run("top m.npz film --each user --for users --among stock --without log -n 2")[1])
+    expected = m.top("film", {"user": ["007", "002"]}, count=2, among=range(12), without="log")
+    assert [row["film"] for row in found] == expected["film"].to_pylist() != []
+    assert run("top m.npz film --each user -n 3 -o all.parquet")[0] == 0
+    assert pq.read_table("all.parquet").num_rows == 90
+    lines = run("similar m.npz film 3 -n 4")[1].splitlines()
+    assert [line.split()[0] for line in lines[1:]] == m.similar("film", 3, 4)["film"].to_pylist()
+
+
+def test_a_known_user_is_updated(run):
+    Path("doubled").write_text(log([4], 2 * STARS))
+    assert "--replace" in run("fold-in m.npz doubled --update -o new.npz")[2]
+    assert "updated user" in run("fold-in m.npz doubled --replace -o new.npz")[1]
+    assert LabelledModel.load("new.npz").predict("doubled") == pytest.approx(
+        2 * STARS[4, RATED[4]], rel=0.15
+    )
 
 
 @pytest.mark.parametrize(

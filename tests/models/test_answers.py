@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import jaxmttkrp as jm
-from jaxmttkrp._models import answers
+from jaxmttkrp._models import recommending
 from tests.support import dense_model, on_host
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -40,8 +40,8 @@ def test_top_averages_probabilities(loss, link, monkeypatch):
         best = m.top(1, given).to_pydict()
         assert best["mode 1"] == [str(i) for i in np.argsort(-means)]
         assert best["prediction"] == pytest.approx(np.sort(means)[::-1])
-    monkeypatch.setattr(answers, "_MOST_AVERAGED", 0)
-    monkeypatch.setattr(answers, "_FEWEST_SAMPLES", 119)
+    monkeypatch.setattr(recommending, "_MOST_AVERAGED", 0)
+    monkeypatch.setattr(recommending, "_FEWEST_SAMPLES", 119)
     sampled = m.top(1)["prediction"].to_numpy()
     assert sampled == pytest.approx(np.sort(chances.mean(axis=(0, 2)))[::-1], abs=0.05)
 
