@@ -11,6 +11,7 @@ nav:
       - Results: results.md
       - Tables: tables.md
       - Other libraries: interop.md
+      - Coming from pyttb or TensorLy: migrating.md
       - Transformations: transformations.md
       - Devices and processes: distributed.md
   - Reference:
@@ -19,6 +20,8 @@ nav:
       - Files: files.md
       - Back ends: backends.md
       - Performance: performance.md
+      - Glossary: glossary.md
+      - Changelog: repository/CHANGELOG.md
   - Internals:
       - The format: format.md
       - Schedules: schedules.md
