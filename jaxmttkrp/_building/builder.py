@@ -101,7 +101,7 @@ class Builder:
         require(f"scheduling {nnz:,} nonzeros", needs, "spread them over several machines")
 
     def _keeps_bytes(self, shard: Entries) -> bool:
-        # Bytes have no filler that differs from a stored zero, so they suit no padded schedule.
+        # In uint8, padding could not be told from a stored zero, so a padded schedule keeps floats.
         is_large = len(shard.values) >= self.costs.bytes_from
         return is_large and shard.values.dtype == np.uint8 and self.placement.mesh is None
 
@@ -132,7 +132,7 @@ class Builder:
         numbers, keys = zip(*(merge_modes(shard, group) for shard in shards), strict=True)
         length = int(self.placement.largest([len(key[0]) for key in keys]))
         if rounds_sizes(shards, self.costs, self.placement):
-            length = rounded_size(length, 16)  # finely, since a padded key is worked on
+            length = rounded_size(length, 16)  # in fine steps, since padded keys cost time
         shape = (*(shards[0].shape[mode] for mode in group), length)
         ones = [
             Entries([*key, np.arange(len(key[0]))], np.ones(len(key[0])), shape) for key in keys

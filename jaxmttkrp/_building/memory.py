@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxmttkrp._tensor.columns import index_type
 
-# About this many nonzeros per fiber are in fibers too short to share their indices.
+# The loose nonzeros, whose fibers are too short to factor, are estimated as this many times the
+# number of fibers.
 _LOOSE_PER_FIBER = 2
 # A non-empty slice has a row and a pointer.
 _SLICE_BYTES = 8

@@ -48,14 +48,17 @@ def dropping_cut_entries() -> Iterator[None]:
 
 
 def _drop_cut_entries(program: str) -> bool:
-    """Whether any went. The warning names only the program, which has an entry per shape."""
+    """Delete a program's damaged entries, and say whether there were any.
+
+    JAX's warning names only the program, which has an entry for each shape.
+    """
     dropped = False
     for entry in Path(_folder() or "").glob(f"{glob.escape(program)}-*-cache"):
         with contextlib.suppress(OSError):
             try:
                 zlib.decompress(entry.read_bytes())
             except zlib.error:
-                # Where JAX packs with Zstandard, the program's sound entries go too.
+                # If JAX compresses with Zstandard, the program's intact entries are deleted too.
                 entry.unlink()
                 dropped = True
     return dropped

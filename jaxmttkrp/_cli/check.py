@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "indices as modeN.map",
     )
     inputs.add_stem_argument(parser)
-    # Dropping is how empty slices are counted, and it lets raw ids through.
+    # Empty slices are counted by dropping them, which also lets the indices be raw ids.
     parser.set_defaults(drop_empty=True)
 
 

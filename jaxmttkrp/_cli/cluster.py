@@ -74,7 +74,7 @@ def joined(args: argparse.Namespace) -> Iterator["Mesh | None"]:
     from jaxmttkrp._distributed.processes import Processes, is_lost_contact
 
     if args.devices is not None:
-        # JAX refuses this once it has computed, and then the devices that it has must do.
+        # JAX refuses this setting after its first computation. Its existing devices are then used.
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", args.devices)
     if args.coordinator is None:
@@ -120,7 +120,10 @@ def _connect(args: argparse.Namespace) -> None:
 
 
 def _check_free(address: str) -> None:
-    """JAX crashes on an address that it cannot bind, and shares a port with another run."""
+    """Refuse an address that cannot be bound or is in use.
+
+    JAX would crash on the first, and share the port with another run on the second.
+    """
     host, _, port = address.rpartition(":")
     try:
         family, *_, place = socket.getaddrinfo(host.strip("[]"), port, type=socket.SOCK_STREAM)[0]

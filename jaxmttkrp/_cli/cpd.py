@@ -119,7 +119,7 @@ def _leads(args: argparse.Namespace) -> bool:
 
 def _say(args: argparse.Namespace, text: object) -> None:
     if _leads(args):
-        # A reader that has left, as `head` does, must not cost the run its files.
+        # If the pipe has been closed, as by `head`, the run must still write its files.
         with contextlib.suppress(BrokenPipeError):
             print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
 

@@ -132,7 +132,7 @@ def map_paths(args: argparse.Namespace, loaded: Loaded) -> list[str]:
 
 
 def write_maps(create: Opener, args: argparse.Namespace, loaded: Loaded) -> list[str]:
-    """Write the files of `map_paths` with `atomic_write` or a group's like of it, and name them."""
+    """Write the files of `map_paths` with `atomic_write` or an `atomic_group`; name them."""
     paths = map_paths(args, loaded)
     for path, indices in zip(paths, loaded.old_indices or (), strict=True):
         with create(path) as file:

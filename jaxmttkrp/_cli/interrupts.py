@@ -27,7 +27,7 @@ def guard_imports() -> None:
 
 
 def end_guard() -> None:
-    """Put Python's handler back, since a solver keeps its last sweep under no other."""
+    """Put Python's handler back. A solver keeps its last sweep on Ctrl-C only under that one."""
     if signal.getsignal(signal.SIGINT) is _exit_if_importing:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -82,7 +82,7 @@ def _timed(
 
 
 def _attempt(run: Callable[[], dict[str, Any]], **labels: str) -> dict[str, Any]:
-    """Print and return an outcome. One case that fails must not cost the report all others."""
+    """Print and return an outcome. A case that fails must not stop the other cases."""
     from jaxmttkrp._building.choice import reason
 
     try:

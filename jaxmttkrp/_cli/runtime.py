@@ -98,7 +98,8 @@ def limit_threads(args: argparse.Namespace) -> None:
 def _pin_threads(count: int) -> None:
     import psutil
 
-    # XLA's compiler obeys no variable. Starting from this core keeps parallel jobs apart.
+    # No variable limits the threads of XLA's compiler, so they are pinned. Starting from the
+    # current core keeps parallel jobs on different cores.
     process = psutil.Process()
     here = process.cpu_num()
     cores = sorted(os.sched_getaffinity(0), key=lambda core: (core < here, core))[:count]

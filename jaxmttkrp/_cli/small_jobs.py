@@ -1,4 +1,4 @@
-"""Running a job on the `numpy` back end, where that is done before the compilers would be.
+"""Running a job on the `numpy` back end, if it would finish before JAX had compiled.
 
 The estimate comes from counts and options alone, so a command always makes the same choice.
 """
@@ -14,10 +14,11 @@ from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import check_norm
 
-# The seconds that JAX waits for each rank's programs, between an empty cache and a full one.
+# The seconds that compiling takes for each rank: a figure between those with an empty cache and
+# with a full one.
 # A method that is not here compiles on every back end, or gains nothing.
 _COMPILING = {"als": 0.6, "apr": 1.0, "complete": 2.0}
-# NumPy's seconds for one update of a mode: in all, per nonzero, and per nonzero and column.
+# NumPy's seconds for one update of a mode: a fixed cost, per nonzero, and per nonzero and column.
 _CALLS, _NONZERO, _NONZERO_COLUMN = 2.5e-4, 5e-9, 5e-10
 # The same per entry of the factor, and per multiply-add of the dense algebra.
 _FACTOR_ENTRY, _PRODUCT = 2.5e-8, 2e-10
@@ -47,7 +48,7 @@ def choose_backend(
 
 
 def in_asked_precision(result: Result) -> Result:
-    """A result of the `numpy` back end, which has float64, as any other would have given it."""
+    """A float64 result of the `numpy` back end, in the precision that the command asked for."""
     import jax
 
     return jax.tree.map(lambda a: a.astype(_precision()) if a.dtype.kind == "f" else a, result)

@@ -26,7 +26,7 @@ def take(array: Any, index: Any) -> Array:
 def take_column(array: Array, column: Array) -> Array:
     """`take` of indices that have a last axis of length 1."""
     # Indexing would convert the whole index array, which XLA hoists out of a sweep into memory.
-    # XLA aborts if it has to gather from a sharded array with fewer than 32 bits.
+    # XLA aborts if it has to gather from a sharded array whose type has fewer than 32 bits.
     if column.dtype.itemsize < 4:
         column = lax.convert_element_type(column, np.uint32)
     offsets = range(column.ndim - 1, column.ndim + array.ndim - 2)
@@ -46,7 +46,7 @@ def row_product(factors: Factors, indices: Mapping[int, Any], *more: Array) -> A
 
 
 class Chunk(NamedTuple):
-    """`size` items from `start`, of which those before `first_new` are in the chunk before too."""
+    """`size` items from `start`. Those before `first_new` overlap the previous chunk."""
 
     start: Any
     first_new: Any

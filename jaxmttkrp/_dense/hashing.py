@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxmttkrp._util.arrays import Array
 
-# The finaliser of MurmurHash3, after a step of the golden ratio.
+# The state is advanced by 2^32 over the golden ratio, and then mixed by MurmurHash3's finaliser.
 INCREMENT, ROUNDS, LAST_SHIFT = 0x9E3779B9, ((16, 0x85EBCA6B), (13, 0xC2B2AE35)), 16
-# A number keeps as many bits as float32 holds after a half is added.
+# A random number keeps 23 of the 32 bits, so that it is still exact in float32 with 0.5 added.
 DROPPED_BITS, SPACING = 9, 2.0**-23
 
 

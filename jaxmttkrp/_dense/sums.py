@@ -22,9 +22,11 @@ EXACT = lax.Precision.HIGHEST  # a GPU would otherwise multiply float32 matrices
 _PANEL = 256
 # The numbers in a block that stays in the cache.
 _BLOCK = 1 << 16
-# From this width XLA blocks a sum by itself, well enough for this many rows.
+# XLA itself sums a matrix of at least _WIDE columns in blocks, which is accurate enough up to
+# _FEW_ROWS rows.
 _WIDE, _FEW_ROWS = 4, 1 << 16
-# XLA leaves a sum of so many terms to one thread, and a product of matrices with so many entries.
+# XLA uses one thread for a sum of up to _FEW_TERMS terms, and for a product of matrices with up to
+# _FEW_ENTRIES entries.
 _FEW_TERMS, _FEW_ENTRIES = 1 << 14, 1 << 12
 
 
@@ -60,7 +62,10 @@ def column_products(left: Array, right: Array) -> Array:
 
 
 def gram(factor: Array, repeatable: bool = True) -> Array:
-    """The inner products of a matrix's columns. Rounding that threads may change saves a copy."""
+    """The inner products of a matrix's columns.
+
+    `repeatable=False` saves a copy, but the rounding may then depend on the number of threads.
+    """
     if isinstance(factor, np.ndarray):
         return factor.T @ factor
     product = _repeatable_gram if repeatable else lambda rows: matmul(rows.T, rows)
@@ -76,7 +81,7 @@ def gram_by_batch(factor: Array) -> Array:
 
 
 def summed(terms: Array) -> Array:
-    """The sum over axis 0, for terms that are too few or too rough to need panels."""
+    """The sum over axis 0, without panels: for few terms, or where accuracy matters little."""
     if isinstance(terms, np.ndarray) or terms.size <= _FEW_TERMS:
         return terms.sum(axis=0)
     return workarounds.repeatable_sum(terms)
@@ -97,7 +102,7 @@ def row_sums(terms: Array) -> Array:
 
 
 def total(matrix: Array) -> Array:
-    """The sum of a matrix's entries. A long one is never stored."""
+    """The sum of a matrix's entries, in a form that lets XLA avoid storing a long matrix."""
     return column_sums(matrix if _is_short(matrix) else row_sums(matrix)[:, None]).sum()
 
 
@@ -117,7 +122,7 @@ def _repeatable_gram(rows: Array) -> Array:
 
 @_repeatable_gram.defjvp
 def _gram_derivative(args: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Written so, the gradient is one product, and that has no transpose.
+    # In this form the gradient is a single product, and needs no stored transpose.
     half = matmul(args[0].T, tangents[0])
     return _repeatable_gram(*args), half + half.T
 
@@ -157,7 +162,7 @@ def _panels(matrix: Array) -> Array:
 
 
 def _batch(matrix: Array, rank: int) -> jax.Array:
-    """The rows in panels, whose products with `rank` columns take a quarter of the room at most."""
+    """The rows in panels so long that their products take at most a quarter of their memory."""
     return _cut(matrix, max(_PANEL, 4 * rank))
 
 

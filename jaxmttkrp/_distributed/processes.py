@@ -16,13 +16,13 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _AXIS = "processes"
-# Every meeting opens with a frame of this size, so a process that has failed can join whichever
-# one the others are at without knowing which it is.
+# Every collective starts with a message of this size. So a process that has failed can report that
+# in whichever collective the others have reached, without knowing which it is.
 _FRAME = 2048
 _HEADER = 16
 # The most that a device holds of one message at a time.
 ROUND_BYTES = 1 << 24
-# An attribute of the exceptions that every process knows of.
+# The attribute that marks an exception as already reported to every process.
 _KNOWN = "_known_to_all_processes"
 
 
@@ -45,8 +45,8 @@ class Processes:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """A block that fails in all processes if it fails in one, where the rest would hang."""
-        # Gloo allows little time to connect, so that must not wait for slow work in the block.
+        """If this block fails in one process, it raises in all. Otherwise the rest would hang."""
+        # Gloo allows little time to connect, so the processes connect before any slow work starts.
         self._meet(b"")
         try:
             yield

@@ -14,7 +14,7 @@ from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.errors import warn
 from jaxmttkrp._util.sorting import lex_sort, pointers
 
-# The sample sort gives a process at most one part in this many more than its share.
+# With this number k, the sample sort gives a process at most 1 + 1/k times its share.
 _OVERSAMPLING = 16
 
 

@@ -23,8 +23,8 @@ _SMOOTHING = 0.01
 class Holdout(NamedTuple):
     """A tensor in two parts.
 
-    Where absent entries are counts of zero, taking an entry away would falsify it. There each
-    event is set aside on its own, which leaves two independent Poisson tensors.
+    Where absent entries are counts of zero, removing an entry would turn it into a false zero.
+    There each event is set aside on its own, which leaves two independent Poisson tensors.
 
     Attributes:
         aside: the entries or the events to judge by.

@@ -12,14 +12,14 @@ from jaxmttkrp._util.memory import SURELY_FITS, room
 
 
 def check_size(listing: Listing, rank: int, itemsize: int, shape: Sequence[int], nnz: int) -> None:
-    """Refuse a tensor that is still to be read, if not even the least of its size would fit."""
+    """Refuse a tensor before it is read, if even a lower bound on its memory would not fit."""
     solver = solver_bytes(listing.method(), shape, rank, itemsize)
     if solver + (schedule := schedule_bytes(shape, nnz, 1)) > SURELY_FITS:
         check_fits(room(None), shape, rank, solver, schedule)
 
 
 def check_tensor(listing: Listing, rank: int, itemsize: int, x: SparseTensor) -> None:
-    """Refuse to schedule a tensor that will be dropped then, if the solver would not fit after."""
+    """Refuse to schedule a tensor if the solver would not fit even once the tensor is freed."""
     entries, solver = Entries.of(x), solver_bytes(listing.method(), x.shape, rank, itemsize)
     value_bytes = 1 if entries.values.itemsize == 1 else itemsize
     most = schedule_bytes(x.shape, x.nnz, value_bytes, [x.nnz] * x.ndim)

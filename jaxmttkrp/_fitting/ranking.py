@@ -13,7 +13,8 @@ from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_int, checked_mode
 from jaxmttkrp._util.errors import warn
 
-# With fewer of its entries repeating a user and an item, a log is of things that are taken once.
+# If less than this share of the entries repeat a pair of a user and an item, the items are assumed
+# to be of a kind that a user takes only once.
 _RARE_REPEATS = 0.05
 
 
@@ -61,7 +62,7 @@ class Quiz:
         self.queries = held_out[first]
         self.barred = self._seen(fitted)
         hits = np.sort((asked * length + held_out[:, mode])[held_out[:, mode] >= 0])
-        # What no list may hold is no miss either.
+        # An item that is barred from a query's list does not count as a miss.
         repeated = np.isin(hits, self.barred[0] * length + self.barred[1])
         self.sizes -= np.bincount(hits[repeated] // length, minlength=len(first))
         self.hits, self.answerable = hits[~repeated], int(np.count_nonzero(self.sizes))
@@ -78,7 +79,7 @@ class Quiz:
 
     def score_of_popularity(self, count: int) -> list[float]:
         """The same for the list of the items with the most entries."""
-        # No query gets further down that list than past all that is barred to it.
+        # A query needs at most `count` items of that list beyond those that are barred to it.
         depth = count + np.bincount(self.barred[0], minlength=1).max()
         kept = np.argsort(-self.popularity, kind="stable")[:depth]
         places = -np.arange(len(kept), dtype=float)[:, None]
@@ -133,7 +134,7 @@ class RankedHoldout:
         return RankingScore(ndcg, recall, to_beat, found, count, quiz.answerable)
 
     def error_of(self, model: CPModel) -> float:
-        """What the model's nDCG lacks."""
+        """1 minus the model's nDCG."""
         return 1 - self.score(model).ndcg
 
 

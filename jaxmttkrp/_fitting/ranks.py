@@ -26,13 +26,14 @@ from jaxmttkrp._util.checks import checked_int
 # Two starts have found the same components from this match score up.
 _SAME = 0.95
 _EXACT = 3e-4
-# A component fitted to pure noise gains about (Σ √length)² in deviance for a matrix, and less at a
-# higher order: that bounds the squared spectral norm of Gaussian noise. This allows for its spread.
+# A component that is fitted to pure noise lowers the deviance by about (Σ √length)² for a matrix,
+# and by less at a higher order, since that bounds the squared spectral norm of Gaussian noise. This
+# factor is a margin for chance variation.
 _NOISE_MARGIN = 1.1
 
 
 class Trial(NamedTuple):
-    """What several starts at one rank gave. All but the two match scores are of the best.
+    """What several starts at one rank gave. All but the match scores describe the best start.
 
     Attributes:
         score: the method's own.
@@ -185,8 +186,8 @@ def _with_pruned_starts(
 ) -> list[Result]:
     """A rank's results, the best first, with any that a higher rank's best two lead to.
 
-    Every start at the right rank may miss a component that a spare one lets a run find. The higher
-    rank would then seem to be needed. A pruned start counts only if it finds something new.
+    Every start at the right rank may miss a component that a run with a spare component finds. The
+    higher rank would then seem to be needed. A pruned start counts only if it finds something new.
     """
     best, rank = results[0], results[0].model.rank
     starts = (_pruned(problem.likelihood, source.model, rank) for source in higher[:2])

@@ -60,7 +60,8 @@ def mode_order(mode: int, shape: Sequence[int], fibers: np.ndarray) -> tuple[int
     Short modes go near the root, where they make the fewest nodes.
     """
     others = sorted((m for m in range(len(shape)) if m != mode), key=lambda m: shape[m])
-    # Chance must not settle a near tie, or like tensors would not share their programs.
+    # Near ties go by a fixed order, so that similar tensors get one layout and share compiled
+    # programs.
     few = 1.02 * min(fibers[m] for m in others)
     leaf = next(m for m in reversed(others) if fibers[m] <= few)
     return (mode, *(m for m in others if m != leaf), leaf)

@@ -36,7 +36,8 @@ def imbalance(
     segment_ptr, block_ptr, _ = split(csf, fiber_threshold, block_size)
     lengths, counts = np.diff(segment_ptr), np.diff(block_ptr)
     turn = np.arange(len(lengths)) - np.repeat(block_ptr[:-1], counts)
-    # A block's loads take the places of its first segments, so that idle warps take no memory.
+    # The loads of a block's warps are stored at the positions of its first segments, so idle warps
+    # take no memory.
     loads = np.bincount(np.arange(len(lengths)) - turn + turn % warps, lengths, len(lengths))
     cycles = np.maximum.reduceat(loads, block_ptr[:-1])
     return Imbalance(

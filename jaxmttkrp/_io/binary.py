@@ -78,7 +78,7 @@ def _splatt_layout(stream: BinaryIO, path: str) -> tuple[Header, StoredArray, St
 
 
 def write_splatt(file: BinaryIO, x: SparseTensor) -> None:
-    """Write indices as narrow as they can be, since SPLATT refuses any wider than its own."""
+    """Write indices as narrow as they can be, since SPLATT refuses wider ones than it uses."""
     index_type = np.dtype(np.uint32 if x.nnz < 2**32 else np.uint64)
     file.write(struct.pack("=" + _PREAMBLE, 0, index_type.itemsize, x._value_type.itemsize))
     file.write(np.array([x.ndim, *x.shape, x.nnz], index_type).data)

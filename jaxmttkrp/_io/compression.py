@@ -80,7 +80,7 @@ def compressing(file: BinaryIO, path: StrPath) -> Iterator[BinaryIO]:
 
 
 class _Archive(io.RawIOBase):
-    """A decompressor whose many kinds of failure are all one `ValueError`."""
+    """A decompressor that reports every kind of failure as a `ValueError`."""
 
     def __init__(self, file: io.BufferedReader, contents: io.BufferedIOBase, kind: str) -> None:
         self._file, self._contents, self._kind = file, contents, kind

@@ -66,14 +66,18 @@ def utf8_chunks(
         if b"\0" in text:
             raise ValueError(f"{path} holds zero bytes, so it is neither text nor Parquet")
         if text:
-            # Joined files have a mark at each seam, and MS-DOS programs end a file with Ctrl-Z.
+            # Concatenated files have a byte-order mark where each starts, and MS-DOS programs end a
+            # file with Ctrl-Z.
             text = text if text.isascii() else text.replace(codecs.BOM_UTF8, b"")
             yield text.removesuffix(b"\x1a")
     decoder.to_utf8(b"", final=True)
 
 
 class _Decoder:
-    """Decodes a stated encoding, or else UTF-8 or a code page as the first accents tell."""
+    """Decodes the stated encoding.
+
+    Without one, the first non-ASCII bytes decide between UTF-8 and a code page.
+    """
 
     def __init__(self, path: str, encoding: str | None, code_page: str | None) -> None:
         self._path, self._stated, self._code_page = path, encoding, code_page

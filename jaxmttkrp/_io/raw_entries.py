@@ -97,7 +97,7 @@ def check_order(order: int, place: str) -> None:
 
 
 def check_count(header: Header, count: int) -> None:
-    """Refuse a file whose parts together hold `count` entries, if that is not as it should be."""
+    """Refuse a file that has no entries, or another `count` of them than its header declares."""
     if header.nnz is not None and header.nnz != count:
         raise ValueError(
             f"{header.path}: the header declares {header.nnz} nonzeros, but the file holds {count}"
@@ -131,7 +131,8 @@ def zero_based(entries: RawEntries, bases: Sequence[int], shape: Sequence[int]) 
     """The columns of indices, checked against the shape and then shifted in place to start at 0."""
     lows, highs = entries.bounds()
     columns = [column.numbers for column in entries.columns]
-    # A negative index comes first: it leaves the base unknown, and so other faults in doubt.
+    # A negative index is reported first. It leaves the base unknown, so other indices may only seem
+    # to be out of range.
     for mode in sorted(range(len(lows)), key=lambda mode: lows[mode] >= 0):
         column, base = columns[mode], bases[mode]
         last = base + shape[mode] - 1

@@ -2,8 +2,8 @@
 
 import re
 
-# Words without digits, names with a mark that no date or amount has, and whole numbers that a
-# spreadsheet shows as they are written.
+# These labels are safe: words without digits, names with a character that no date or amount has,
+# and whole numbers that a spreadsheet shows as they are written.
 _SAFE = re.compile(
     r"(?!(true|false)\s*$)[^\W\d_]\D*|[^\W\d_](.*[_!?&@]|.{4,}\(\d{4}\)).*|0|[1-9][0-9]{0,10}"
     r"|mode \d+|",

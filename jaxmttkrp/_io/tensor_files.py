@@ -219,7 +219,10 @@ def compacted(
     old_shape: tuple[int, ...],
     old_nnz: int,
 ) -> Loaded:
-    """The record of a tensor that `kept` these zero-based slices of a source with these bases."""
+    """The `Loaded` of a tensor whose empty slices were dropped.
+
+    `kept` has the zero-based indices that remain, and the bases are those of the source.
+    """
     old_indices = [indices + base for indices, base in zip(kept, bases, strict=True)]
     return Loaded(x, old_shape, old_nnz, None if x.shape == old_shape else old_indices)
 

@@ -1,4 +1,4 @@
-"""How a method takes data to arise from a model. NumPy alone, so a saved model needs no JAX."""
+"""Each method's statistical model of the data. It uses only NumPy, so saved models need no JAX."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,14 +12,14 @@ class Likelihood(NamedTuple):
     """The distribution of a value, given the CP model's value at the same place.
 
     Attributes:
-        deviance: `(values, model values)` to twice the log-likelihood that each value loses
-            against a perfect model, for a dispersion of 1.
-        prediction: model values to expected values, on the data's scale.
+        deviance: a function of the values and the model's values. It gives twice the log-likelihood
+            that each value loses against a perfect model, for a dispersion of 1.
+        prediction: a function from the model's values to expected values, on the data's scale.
         has_dispersion: whether the size of the noise is unknown, as a Gaussian's variance is.
         absent_are_zeros: whether an entry that is not stored counts as zero, or as unknown.
         of_counts: whether values count independent events, and a model's values are their rates.
-        deviance_of_score: `(a run's score, stored values)` to the deviance of the whole tensor,
-            where the score is a loss or a log-likelihood.
+        deviance_of_score: a function of a run's score and the stored values. It gives the deviance
+            of the whole tensor, where the score is a loss or a log-likelihood.
     """
 
     deviance: Callable[[np.ndarray, np.ndarray], np.ndarray]

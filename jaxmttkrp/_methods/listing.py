@@ -46,7 +46,7 @@ class Listing(NamedTuple):
     Attributes:
         path: `module:function` of the solver. That module's `METHOD` is what the driver runs.
         about: a few words for `--help`.
-        score: the key in `State.scores` that runs are followed by.
+        score: the key in `State.scores` of the score that a run reports.
         max_iters, tol: the solver's defaults, for `--help`.
         defaults: the solver's own keywords that define its model, with their defaults. Its
             `Options` has a field for each, and its result remembers them.
@@ -54,11 +54,12 @@ class Listing(NamedTuple):
             that are among `defaults` reach the solver.
         required: the keywords without which a bare model's values have no meaning.
         chooses: the keywords that the solver chooses from the data if they are left out.
-        implied: its options to those that then hold, whatever the caller gave for them.
+        implied: a function from its options to the further options that they force, whatever the
+            caller gave for those.
         least_squares: whether the score is a fit: 1 minus the relative error.
         validates: whether the solver takes held-out entries as `validation`.
         thorough: keywords with which a start seldom misses the best model, for comparing ranks.
-        likelihood: its options to its view of the data.
+        likelihood: a function from its options to its `Likelihood`.
     """
 
     path: str

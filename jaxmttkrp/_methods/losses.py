@@ -1,7 +1,7 @@
 """The named losses of `cp_gcp` (Hong, Kolda and Duersch 2020), for NumPy and JAX arrays alike.
 
-Each is minus a log-likelihood of the value x, without the terms that the model m does not enter.
-The table of methods and saved models read this file, so it imports no JAX.
+Each is a negative log-likelihood of the value x, without the terms that do not depend on the
+model's value m. The table of methods and saved models read this file, so it imports no JAX.
 """
 
 from collections.abc import Callable
@@ -29,11 +29,12 @@ class Loss(NamedTuple):
     """A named loss.
 
     Attributes:
-        function: `(array library, x, m, parameter)` to the loss.
-        positive: whether m must be, which is ensured by non-negative factors.
+        function: the loss, as a function of an array library, x, m and the parameter.
+        positive: whether m must be positive, which non-negative factors ensure.
         at_zero: (b, c) if the loss of x = 0 is b m + c m² / 2, whose sum needs no sampling.
         parameter: its default, if it has one.
-        probability: for binary data, m to the chance of a 1. In other losses m is the mean of x.
+        probability: for binary data, the probability of a 1 as a function of m. In other losses m
+            is the mean of x.
     """
 
     function: Callable[[ModuleType, Array, Array, Any], Array]
@@ -45,7 +46,7 @@ class Loss(NamedTuple):
 
 
 def _logistic(xp: ModuleType, x: Array, m: Array, _: None) -> Array:
-    # `logaddexp` is no simple formula to a kernel, and with `abs` the slope at 0 would be wrong.
+    # The kernels cannot compile `logaddexp`, and a form with `abs` has the wrong derivative at 0.
     return xp.where(m > 0, m, 0) + xp.log1p(xp.exp(xp.where(m > 0, -m, m))) - x * m
 
 
@@ -90,11 +91,11 @@ def implied(options: Keywords) -> Keywords:
 
 
 def likelihood(options: Keywords) -> Likelihood:
-    """The view of the data that `cp_gcp` takes with these keyword arguments."""
+    """The likelihood that `cp_gcp` assumes with these keyword arguments."""
     name = checked_choice("loss", options.get("loss", "gaussian"), list(LOSSES))
     loss = LOSSES[name]
     parameter = options.get("loss_parameter") or loss.parameter
-    # A deviance is twice a log-likelihood, which a square is already.
+    # A deviance is twice a negative log-likelihood. A squared error already includes that factor.
     doubling = 1 if name in ("gaussian", "huber") else 2
 
     def lost(x: np.ndarray, m: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxmttkrp._util.libraries import is_tracer
 
 
 class NotKept(enum.Enum):
-    """What stands for an option that cannot be static data. The values finish a sentence."""
+    """A placeholder for an option that cannot be static data. Its value ends an error message."""
 
     TRACED = "was traced, so the result does not remember it"
     FUNCTION = "was a function, and a function does not say what its model predicts"
@@ -39,7 +39,7 @@ def amounts_by_mode(name: str, value: Any, order: int, names: Sequence[str] | No
 
 
 def merged_options(listing: Listing, fitted: Keywords, given: Keywords, order: int) -> Keywords:
-    """The plain options that a model is to keep, of those that its result remembers and more.
+    """A model's plain options: those that its result remembers, and those that the caller gives.
 
     A given option may repeat the result's or stand for one that was not kept, but not differ.
     """

@@ -56,7 +56,8 @@ def extended_factor(
         return mode, about, factor
     labels = pa.concat_arrays([m._lookup.labels[mode], keys.take(new_codes[unseen])]).to_pylist()
     if m._lookup.specs[mode].unit in SPANS:
-        # Time stays in order and without holes. In an empty period nothing happened, or is known.
+        # Periods stay in order and without gaps. An empty one means that nothing happened, or for
+        # completion that nothing is known.
         rows = {label: row for row, label in enumerate(labels)}
         labels = _all_periods(m, mode, labels)
         order = np.array([rows.get(label, -1) for label in labels])

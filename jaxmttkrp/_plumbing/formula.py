@@ -142,7 +142,7 @@ class Formula:
 
 
 def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """The equations that the results depend on. A derivative leaves the function's own behind."""
+    """The equations that the results depend on. Tracing a derivative leaves unused ones."""
     wanted, kept = {id(atom) for atom in jaxpr.outvars}, []
     for equation in reversed(jaxpr.eqns):
         if any(id(atom) in wanted for atom in equation.outvars):

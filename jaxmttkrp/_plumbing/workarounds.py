@@ -1,8 +1,8 @@
 """What XLA's CPU compiler needs to use vector instructions, and to round alike on any threads.
 
-They change a result by rounding at most, and none reaches another device's program. One for speed
-says what it gained: the CPU time of the `xla` back end without it over that with it, interleaved on
-one core with AVX2. One that gains under a tenth everywhere should go.
+They change a result by rounding at most, and none reaches another device's program. One that is for
+speed states its speed-up: the CPU time of the `xla` back end without it, divided by the time with
+it, in alternating runs on one core with AVX2. Remove any whose speed-up falls below 1.1 everywhere.
 """
 
 import functools
@@ -27,15 +27,17 @@ _LONGEST_CHAIN = 9
 def widest_vectors() -> dict[str, int]:
     """Options for an outermost `jit` that let it use AVX-512, where XLA would stop at 256 bits.
 
-    On JAX 0.10.2 and two cores with AVX-512, a sweep of flights-tail at rank 32 gains 1.13.
+    On JAX 0.10.2 and two cores with AVX-512, a sweep of flights-tail at rank 32 is 1.13 times as
+    fast.
     """
     return _if_known("xla_cpu_prefer_vector_width", 512)
 
 
 def quick_compiling() -> dict[str, int]:
-    """Options for an outermost `jit` whose heavy loops are not XLA's: its older code generator.
+    """Options that select XLA's older code generator, for a `jit` whose heavy loops are ours.
 
-    On JAX 0.10.2 the wait in a first `cp_als` on the llvm back end gains 1.3. JAX 0.12 lacks it.
+    On JAX 0.10.2 a first `cp_als` on the llvm back end compiles 1.3 times as fast. JAX 0.12 no
+    longer has that generator.
     """
     return _if_known("xla_cpu_use_fusion_emitters", False)
 
@@ -56,19 +58,20 @@ def _is_known(option: str, value: int) -> bool:
 
 
 def fused_row_sums(terms: Array) -> Array:
-    """The sum over the last axis, in a form that XLA does not know for a sum.
+    """The sum over the last axis, in a form that XLA does not recognise as a sum.
 
-    It would hand a plain one to a library, and store the terms for that. On JAX 0.10.2 an entrywise
-    pass gains 1.9 on flights-tail at rank 16, and 1.8 on fb15k-237 at rank 32.
+    XLA would store the terms of a plain sum and pass them to a library. On JAX 0.10.2 an entrywise
+    pass is 1.9 times as fast on flights-tail at rank 16, and 1.8 times on fb15k-237 at rank 32.
     """
     return _disguised_sum(terms, terms.ndim - 1)
 
 
 @jax.custom_jvp
 def repeatable_sum(terms: Array) -> Array:
-    """The sum over axis 0, in the same disguise.
+    """The sum over axis 0, also in a form that XLA does not recognise as a sum.
 
-    On JAX 0.10.2 that library cuts a long sum by the number of threads, which changes its rounding.
+    On JAX 0.10.2 a plain long sum is divided among the threads, so its rounding depends on their
+    number.
     """
     return _disguised_sum(terms, 0)
 
@@ -77,7 +80,11 @@ repeatable_sum.defjvp(lambda args, tangents: (repeatable_sum(*args), tangents[0]
 
 
 def repeatable_transpose(matrices: Array) -> Array:
-    """A stored transpose. On JAX 0.10.2 a product that absorbs one is cut by threads too."""
+    """A transpose that XLA must store.
+
+    On JAX 0.10.2, a product with a transpose fused into it rounds differently on different numbers
+    of threads.
+    """
     return lax.optimization_barrier(matrices.mT)
 
 
@@ -93,7 +100,7 @@ def in_whole_vectors(
 ) -> Array:
     """`kernel` of factors padded from `rank` to `width`, as XLA leaves a ragged loop partly scalar.
 
-    On JAX 0.10.2 an ALS sweep gains 2.6 on fb15k-237 at rank 13.
+    On JAX 0.10.2 an ALS sweep is 2.6 times as fast on fb15k-237 at rank 13.
     """
     if width == rank:
         return kernel(factors)
@@ -106,8 +113,8 @@ def in_whole_vectors(
 def ballasted(terms: list[Array], factor: Array, gathers: int, vector_bytes: int) -> list[Array]:
     """The terms of a loop, after enough subtractions of zero to keep LLVM from unrolling it.
 
-    On JAX 0.10.2 an ALS sweep at rank 8 gains 2.3 on flights-tail and 1.4 on fb15k-237, but takes
-    twice as long on wn18rr. From rank 16 on it gains under a tenth.
+    On JAX 0.10.2 an ALS sweep at rank 8 is 2.3 times as fast on flights-tail and 1.4 times on
+    fb15k-237, but takes twice as long on wn18rr. From rank 16 on, the speed-up is below 1.1.
     """
     rank, lanes = factor.shape[1], vector_bytes // factor.dtype.itemsize
     chain = math.ceil((_UNROLLED / rank - _PER_GATHER * gathers) / len(terms))

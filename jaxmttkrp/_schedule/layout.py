@@ -124,11 +124,12 @@ class Schedule:
     _core: Core
     _merges: tuple[Core | None, ...]
     _norm: Array
-    _digest: Array | None  # of the entries; it and `_negative` do not outlast `with_values`
+    _digest: Array | None  # a hash of the entries; `with_values` resets it and `_negative`
     _groups: tuple[tuple[int, ...], ...] = static()
     _negative: bool = static()
     _on_host: bool = static()
-    # On a mesh the cores have a leading axis of shards, and inside `shard_map` these axis names.
+    # On a mesh the cores have a leading axis of shards. Inside `shard_map`, `_axes` names the
+    # mesh's axes.
     _axes: tuple[str, ...] = static()
     shape: tuple[int, ...] = static()
     nnz: int = static()
@@ -139,7 +140,7 @@ class Schedule:
     # What `ops.shareable` puts in place of `nnz`: the count as data, and a rounded one.
     _count: Array | None = None
     _rough_count: int = dataclasses.field(default=0, metadata={"static": True})
-    # The precision that it was built in. With x64 off, JAX rounds float64 arrays without a word.
+    # The precision that it was built in. With x64 off, JAX silently rounds float64 arrays.
     _built_in: str = dataclasses.field(default="", metadata={"static": True})
     # What a labelled start is matched with. They are no part of the pytree, and a copy has none.
     _labels: ClassVar[tuple[np.ndarray | None, ...] | None] = None

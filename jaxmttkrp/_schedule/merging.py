@@ -26,9 +26,11 @@ from jaxmttkrp._util.threads import map_chunks
 Group = tuple[int, ...]
 Groups = tuple[Group, ...]
 
-# Each mode doubles the number of groupings, and each new group takes a count.
+# Higher orders are not merged. Each mode doubles the number of groupings to compare, and each new
+# group needs its distinct index tuples counted.
 _HIGHEST_ORDER = 10
-# A merged index has a row of temporaries, so it must be well short of the nonzeros.
+# A key is an index tuple that occurs in a group. Each takes a row of temporaries, so there must be
+# far fewer keys than nonzeros.
 _LEAST_NONZEROS_PER_KEY = 5
 
 
@@ -63,7 +65,8 @@ def plan_merge(
 
     @functools.cache
     def few_keys(run: Group) -> bool:
-        # A run has at least the keys of a shorter one, so most runs need no count.
+        # A run of modes has at least as many keys as any part of it, so most runs are ruled out
+        # without counting.
         if len(run) > 2 and not (few_keys(run[1:]) and few_keys(run[:-1])):
             return False
         return len(run) == 1 or length(tuple(sorted(run))) * _LEAST_NONZEROS_PER_KEY <= nnz
@@ -83,13 +86,14 @@ def plan_merge(
             continue
         groups = tuple(tuple(sorted(run)) for run in runs)
         ends = sum(_merging_cost(length(g), [shape[m] for m in g], costs) for g in groups)
-        # A group that wraps round the end of the sweep is entered twice.
+        # A group with both the first and the last mode takes two passes in each sweep.
         visits = [*groups, groups[0]] if modes[-1] in groups[0] else groups
         plans.append((ends + sum(sparse(g, groups) for g in visits), MergePlan(groups, False)))
         if len(groups) == 2:
             product = costs.dense_pass(length(groups[0]), length(groups[1]))
             plans.append((ends + len(visits) * product, MergePlan(groups, True)))
-    # Chance must not settle a near tie, or like tensors would not share their programs.
+    # Near ties go by a fixed order, so that similar tensors get one layout and share compiled
+    # programs.
     cheap = 1.01 * min(cost for cost, _ in plans)
     return next(plan for cost, plan in plans if cost <= cheap)
 

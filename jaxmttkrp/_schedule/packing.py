@@ -31,7 +31,10 @@ def rounds_sizes(shards: Sequence[Entries], costs: Costs, placement: Placement) 
 
 
 def rounded_size(count: int, steps: int = 1) -> int:
-    """The next of a few sizes, `steps` to each doubling, so that like tensors share programs."""
+    """`count` rounded up to one of `steps` evenly spaced sizes between powers of two.
+
+    Tensors of similar size then get arrays of one shape, and share compiled programs.
+    """
     step = max((1 << max(count - 1, 1).bit_length()) // (2 * steps), 1)
     return -(-count // step) * step
 
@@ -49,7 +52,10 @@ def repeated(items: Array, counts: Array, total: int) -> Array:
 
 
 def with_rows(parts: Sequence[Any], slice_rows: np.ndarray, length: int) -> Pass:
-    """A pass of parts whose `rows` still give the slice of each term, in ascending order."""
+    """A pass of these parts, whose `rows` are turned from slice numbers into output rows.
+
+    The slice numbers must ascend. A heavy slice gets a row past the output's end for each piece.
+    """
     slices = [part.rows for part in parts]
     total = np.bincount(np.concatenate(slices), minlength=len(slice_rows))
     heavy = np.flatnonzero(total > PIECE)

@@ -100,6 +100,6 @@ def coalesce(
             column[len(sums) : len(sums) + len(firsts)] = column[start:stop].take(firsts)
         sums.append(narrow_values(piece))
         start = stop
-    # A view would hold on to the memory of the duplicates, which is worth a copy if they are many.
+    # A view would keep the duplicates' memory alive, so a copy is made if there were many of them.
     keep = np.copy if 8 * len(sums) < 7 * len(values) else np.asarray
     return [keep(column[: len(sums)]) for column in columns], sums.finish()

@@ -10,9 +10,10 @@ from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.sorting import run_flags
 from jaxmttkrp._util.threads import map_chunks
 
-# Distinct keys are counted exactly up to this many nonzeros, and from a sample this big beyond.
+# Distinct tuples are counted exactly up to this many nonzeros. Beyond that they are estimated from
+# a sample of this size.
 _SAMPLE = 1 << 15
-# What a hash multiplies by: after each column, and at the end.
+# The multipliers of the hash: one is applied after each column, and the other at the end.
 MIXER, FINISHER = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9
 
 
@@ -61,7 +62,7 @@ def count_distinct(entries: Entries, modes: Sequence[int]) -> int:
     stride = -(-count // _SAMPLE)
 
     def sampled(part: slice) -> np.ndarray:
-        # A 32-bit hash is several times faster, and good enough to choose by.
+        # A 32-bit hash is several times faster, and good enough for choosing a layout.
         rough = _hash(columns(part), np.uint32)
         chosen = np.flatnonzero(rough <= (2**32 - 1) // stride)
         return _hash([column.take(chosen) for column in columns(part)])

@@ -22,7 +22,7 @@ def places_among(labels: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def rearranged(model: CPModel, old: Axes, new: Axes) -> CPModel:
-    """A model for other labels. Each that it has keeps its row, and the others get the mean row.
+    """The model with its rows rearranged for other labels. A new label gets the mean row.
 
     A mode with as many labels as before, and none in common, is taken to have been renamed.
     """

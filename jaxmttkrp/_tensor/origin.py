@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 
 class Origin(NamedTuple):
-    """All of it is ready for JSON, so that files can hold it."""
+    """Where a tensor came from. Every field is valid JSON, so that files can hold it."""
 
-    # The entries or rows that had the coordinates of an earlier one.
+    # How many entries or rows repeated the coordinates of an earlier one.
     repeats: int = 0
     # How the table was read, for reading more of its kind: see `RowReader.recipe`.
     recipe: dict[str, Any] | None = None

@@ -21,7 +21,8 @@ def best_in_blocks(
         barred: pairs of a query and an item, sorted by query, that are not to be ranked.
     """
     count = min(count, len(items))
-    # A partition of each group's peak is far quicker than one of all the scores.
+    # The items are put in groups, since partitioning the groups' maxima is far quicker than
+    # partitioning all the scores.
     members = max(len(items) // max(8 * count, 256), 1)
     groups = -(-len(items) // members)
     size = max(_BLOCK // (members * groups), _FEWEST_QUERIES)

@@ -129,7 +129,7 @@ class SparseTensor:
                 f"coords must keep its {self.nnz} rows, one for each value, but has {len(array)}; "
                 "make a new SparseTensor"
             )
-        # Sorting them here would part them from any values that are assigned next.
+        # If they were sorted here, values that the caller assigns next would be in the wrong order.
         if not is_sorted(columns := _index_columns(array, self.shape), strictly=True):
             raise ValueError(
                 "coords must stay sorted and distinct; a new SparseTensor sorts and sums them"

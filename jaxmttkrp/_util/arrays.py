@@ -17,14 +17,14 @@ else:
 # For a function whose result is of the same library as its argument.
 ArrayT = TypeVar("ArrayT", bound=Array)
 
-# A matrix per mode. That of the mode which an MTTKRP makes may be `None`.
+# A matrix per mode. An MTTKRP does not read its own mode's, which may be `None`.
 Factors = Sequence[Any]
 
 _ALIGNMENT = 64
 
 
 def filler(dtype: np.dtype) -> float:
-    """What pads an array. Values take -0.0, which sets padding apart from a stored zero."""
+    """The number that pads an array. For values it is -0.0, which differs from a stored 0.0."""
     return {"u": 0, "i": -1, "f": -0.0}[dtype.kind]
 
 

@@ -31,7 +31,7 @@ def cache_folder() -> Path | None:
         if not base.is_absolute() and not (base := Path.home() / ".cache").is_absolute():
             return None
         return _private_folder((base / "jaxmttkrp").resolve())
-    except (OSError, RuntimeError):  # the second is for a user with no home
+    except (OSError, RuntimeError):  # the latter if the user has no home folder
         return None
 
 
@@ -114,7 +114,10 @@ def _path(key: str) -> Path | None:
 
 
 def _seal(key: str, data: bytes) -> bytes:
-    """What an entry starts with. It covers the key, so an entry under another's name is refused."""
+    """The checksum that an entry starts with.
+
+    It includes the key, so a renamed entry is refused.
+    """
     return _HEADER + hashlib.sha256(hashlib.sha256(key.encode()).digest() + data).digest()
 
 
@@ -142,7 +145,10 @@ def _others_can_write(status: os.stat_result, sticky_is_safe: bool = False) -> b
 
 
 def _is_own_group(gid: int) -> bool:
-    """Whether a group is this user's alone. Many systems give each user one, and a umask of 002."""
+    """Whether this user is the group's only member.
+
+    Many systems give each user such a group, which a umask of 002 lets write to new folders.
+    """
     import grp
     import pwd
 

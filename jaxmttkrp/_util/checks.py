@@ -74,7 +74,7 @@ def check_norm(norm: float, dtype: np.dtype) -> None:
     if math.isnan(norm):
         raise ValueError("some values are not finite")
     limits = np.finfo(dtype)
-    # Products with factor entries need room below the values, and sums room above.
+    # Products with factor entries must not underflow, and sums must not overflow.
     if norm and not float(limits.tiny) * 2**20 < norm < float(limits.max) / 2**4:
         way_out = " or use float64" if dtype == np.float32 else ""
         raise ValueError(

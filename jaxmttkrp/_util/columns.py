@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmttkrp._util.threads import CHUNK, chunks, map_on_cores
 
-# NumPy is slow along short rows, so this many are laid side by side.
+# NumPy is slow on short rows, so this many rows are reshaped into one long row.
 _ROWS_SIDE_BY_SIDE = 32
 
 
@@ -22,7 +22,7 @@ def largest_sizes(matrix: np.ndarray) -> np.ndarray:
 
 
 def sums_of_squares(matrix: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In these units, each column's sum of squares, and the same with each entry's sign."""
+    """Σ a² and Σ a |a| over each column, where a is an entry divided by its column's unit."""
 
     def sums(rows: np.ndarray) -> np.ndarray:
         scaled = rows / np.tile(units, rows.shape[1] // len(units))

@@ -25,7 +25,7 @@ class _CgroupNames(NamedTuple):
     page_cache: tuple[str, str]
 
 
-# By controller, which is also the folder that it is mounted in. Version 2 names none.
+# The keys are cgroup controllers, which are also their folders' names. Cgroups v2 has the key "".
 _CGROUP_NAMES = {
     "": _CgroupNames("memory.max", "memory.current", ("active_file", "inactive_file")),
     "memory": _CgroupNames(
@@ -37,13 +37,13 @@ _CGROUP_NAMES = {
 
 
 class Room(NamedTuple):
-    """Free bytes, and the words that say what bounds them."""
+    """A number of free bytes, and a phrase for messages that names the limit behind it."""
 
     free: int
     bound: str
 
     def refuse(self, task: str, needs: Mapping[str, int], advice: str) -> NoReturn:
-        """Raise the error of a task that needs so many bytes for each of some purposes."""
+        """Raise `TooLargeError` for a task. `needs` lists its bytes by purpose."""
         parts = ", ".join(f"{size / 2**30:,.1f} for {use}" for use, size in needs.items() if size)
         raise TooLargeError(
             f"{task} needs about {sum(needs.values()) / 2**30:,.1f} GiB of memory ({parts}), and "
@@ -69,7 +69,10 @@ def room(device: "jax.Device | None") -> Room:
 
 
 def _cgroup_rooms() -> Iterator[Room]:
-    """The room in this process's cgroup and in each above it: Slurm limits a step's job."""
+    """The free memory in this process's cgroup and in each of its ancestors.
+
+    Slurm, for one, sets its limit on the job, which is an ancestor of the step's cgroup.
+    """
     try:
         lines = _OWN_CGROUPS.read_text(errors="surrogateescape").splitlines()
     except OSError:

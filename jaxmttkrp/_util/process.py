@@ -1,4 +1,4 @@
-"""What the package must know of its process: when it was imported, and whether that was forked."""
+"""When the package was imported, and whether the process has been forked since JAX started."""
 
 import contextlib
 import os
@@ -12,7 +12,7 @@ _is_fork_of_jax = False
 
 
 def check_jax_can_run() -> None:
-    """Call this before computing with JAX. In a fork that lacks JAX's threads, that would hang."""
+    """Raise an error in a forked process that lacks JAX's threads, where computing would hang."""
     global _jax_has_started
     if _is_fork_of_jax:
         raise RuntimeError(
@@ -23,7 +23,7 @@ def check_jax_can_run() -> None:
 
 
 def _before_fork() -> None:
-    """The caller's own code may have started JAX. Linux shows that in the names of threads."""
+    """Note whether the caller's own code has started JAX, as Linux's names of threads show."""
     global _jax_has_started
     if "jax" in sys.modules and not _jax_has_started and os.path.isdir("/proc/self/task"):
         for thread in os.listdir("/proc/self/task"):

@@ -68,7 +68,8 @@ def sort_in_place(columns: Sequence[np.ndarray], values: np.ndarray) -> None:
     def keys(where: slice | np.ndarray) -> np.ndarray:
         return _leading_bits([column[where] for column in columns], sizes, key_bits)
 
-    # Multiples of a large prime, unlike a fixed stride, miss any period in the entries.
+    # Sampling at multiples of a large prime cannot fall in step with a pattern in the entries, as a
+    # fixed stride could.
     sample = np.sort(keys(np.arange(_SAMPLES_PER_RUN * len(runs)) * (2**31 - 1) % count))
     splitters = sample[_SAMPLES_PER_RUN::_SAMPLES_PER_RUN]
 
@@ -167,7 +168,7 @@ def cut_runs(lengths: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     """Cut runs into pieces of at most `width`: each piece's run, and its offset in that run."""
     filled = np.flatnonzero(lengths)
     firsts = pointers((lengths[filled] + np.int64(width - 1)) // width)
-    # Running sums of steps, as `repeat` is slow on short runs of mixed lengths.
+    # This takes cumulative sums, because `np.repeat` is slow on short runs of mixed lengths.
     run, offset = np.zeros(firsts[-1], np.intp), np.full(firsts[-1], width, np.intp)
     run[firsts[:-1]] = np.diff(filled, prepend=0)
     offset[firsts[:-1]] = width - np.diff(firsts[:-1], prepend=-1) * width

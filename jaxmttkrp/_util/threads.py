@@ -1,4 +1,4 @@
-"""NumPy work on several cores. Its gathers and sorts release the interpreter's lock."""
+"""NumPy work on several cores. Its gathers and sorts release the GIL."""
 
 import os
 from collections import deque
@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-# Every NumPy call hands the lock over, so smaller chunks would leave threads waiting for it.
+# Every NumPy call releases and retakes the GIL, so with smaller chunks threads would queue for it.
 CHUNK = 1 << 18
 _MOST_THREADS = 8
 

@@ -19,7 +19,7 @@ from jaxmttkrp._tensor.sampling import sample_on_host
 from jaxmttkrp._util.arrays import Array, Factors
 from jaxmttkrp._util.sorting import run_pointers
 
-# Chunks serve every rank. Their length suits rank 16.
+# The same chunks are used at every rank. Their length is chosen for rank 16.
 _TYPICAL_ROW_BYTES = 128
 
 
@@ -102,7 +102,10 @@ def _chunks(core: Core, part: Blocks, mode: int) -> Iterator[_Chunk]:
 
 
 def _unpieced(core: Core, mode: int, rows: Array) -> np.ndarray:
-    """Output rows with each piece's slice in its place. In float64 a slice needs no pieces."""
+    """The output rows, with each piece's row replaced by that of its slice.
+
+    Sums in float64 are accurate enough without pieces.
+    """
     return np.append(np.arange(core.shape[mode]), core.passes[mode].piece_rows)[rows]
 
 

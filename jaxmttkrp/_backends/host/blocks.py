@@ -1,4 +1,4 @@
-"""B-CSF as it stands, as the `numpy` back end reads it."""
+"""B-CSF with no further packing, as the `numpy` back end reads it."""
 
 import dataclasses
 import functools

@@ -29,8 +29,9 @@ class Profile(Costs):
     vector_bytes: int  # of a register, or 0 where kernels need not fill whole ones
 
     def row(self, length: float) -> float:
-        """The cost of a row from a factor of this length; caches give out from 2^12 to 2^19."""
-        # The share of reads that miss. Popular rows stay cached, so it rises late, as a square.
+        """The cost of gathering one row from a factor of this length."""
+        # This estimates the share of reads that miss the cache: 0 up to 2^12 rows, and 1 from 2^19.
+        # It is squared because popular rows stay cached, which delays the rise.
         far = min(max((math.log2(max(length, 1)) - 12) / 7, 0), 1) ** 2
         return self.gather + far * (self.far_gather - self.gather)
 
@@ -61,7 +62,8 @@ class Profile(Costs):
         return rows * columns * self.cell + self.launch(4, 0)
 
     def expansion(self, keys: float, lengths: Sequence[float]) -> float:
-        # Two temporaries have a row per key, and what one core has written is far from the next.
+        # Each key has a row in two temporaries. One core writes such a row and another reads it, so
+        # both are priced as cache misses.
         return keys * (2 * self.far_gather + self.segment + sum(map(self.row, lengths)))
 
     def padded_rank(self, rank: int, itemsize: int, gathers: int, rows: int) -> int:
@@ -75,7 +77,8 @@ class Profile(Costs):
     def scatters_twice(self, segments: int, length: int) -> bool:
         """Whether a scatter into an array of pieces costs less than cutting them off the output.
 
-        The cut copies the output, and a copied row costs about twelve segments that are dropped.
+        Cutting copies the output. Copying one row costs about as much as twelve segments that a
+        second scatter reads and drops.
         """
         return segments < 12 * length
 
@@ -136,10 +139,10 @@ _LENGTHS = np.append(np.arange(2 * WIDEST), WIDEST)
 
 
 def tally(lengths: np.ndarray) -> np.ndarray:
-    """All that the cost of cutting runs depends on, in a fixed size.
+    """A histogram of run lengths, of fixed size, which is all that the cost of a cut depends on.
 
-    It counts the runs of each length, once the long ones have shed pieces of WIDEST, and last
-    those pieces.
+    A long run is first shortened to under 2 * WIDEST by taking off pieces of length WIDEST. The
+    last bin counts those pieces.
     """
     counts = np.bincount(np.minimum(lengths, 2 * WIDEST), minlength=len(_LENGTHS))
     shed, kept = np.divmod(lengths[lengths >= 2 * WIDEST] - WIDEST, WIDEST)
@@ -176,8 +179,8 @@ def best_cut(
 def best_loose_cut(
     counts: np.ndarray, rows: int, own: Sequence[int], profile: Profile, limit: int | None
 ) -> tuple[float, int, Cut]:
-    """`best_cut` for slices, and between the two the width of an aligned part, or 0 for none."""
-    # An output too large for the caches gains nothing from it.
+    """`best_cut` for slices: the cost, the width of an aligned part (0 for none), and the cut."""
+    # An output that is too large for the caches gains nothing from an aligned part.
     aligns = profile.aligns and counts[1:].any() and rows <= 2**17
     options = []
     for aligned in (0, *profile.widths) if aligns else (0,):
@@ -195,7 +198,11 @@ def best_loose_cut(
 def _cuts(
     widths: tuple[int, ...], segment: tuple[float, ...], taken: int
 ) -> tuple[list[Cut], np.ndarray, np.ndarray]:
-    """Every cut, the places of its two widths, and its segments of each per place in a tally."""
+    """Every possible cut, with two arrays that describe them.
+
+    The first has the positions of each cut's two widths in `widths`. The second has how many
+    segments of each width it makes of a run in each bin of a `tally`.
+    """
     lengths = np.append(np.maximum(_LENGTHS[:-1] - taken, 0), WIDEST)
     kinds = [pair[::-1] for pair in itertools.combinations_with_replacement(range(len(widths)), 2)]
     cuts, per_run = [], []

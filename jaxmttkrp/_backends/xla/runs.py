@@ -55,7 +55,7 @@ class Runs(NamedTuple):
         return Runs(self.owners, self.starts + skipped, self.lengths - skipped)
 
     def cut(self, width: int) -> "Runs":
-        """A run for every `width` nonzeros. Each still reaches to the end of the one it is from."""
+        """A new run starting at every `width`-th nonzero of each run, and ending where it does."""
         run, offset = cut_runs(self.lengths, width)
         return Runs(*(take(field, run) for field in self)).after(offset)
 

@@ -74,7 +74,11 @@ class _Shard(NamedTuple):
     fibers: Runs
 
     def tallies(self, candidates: Sequence[float]) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each least length, the tallies of the fibers that reach it and of what they leave."""
+        """Two tallies for each candidate for the shortest factored fiber.
+
+        One is of the fibers that reach that length, and the other of the nonzeros that are then
+        left in each slice.
+        """
         # Only the slices with such fibers differ between the candidates.
         first = run_flags([self.fibers.owners])
         whole = self.csf.slice_lengths[self.fibers.owners[first]]

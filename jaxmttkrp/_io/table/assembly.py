@@ -115,7 +115,10 @@ def _in_order(keys: pa.Array, spec: ModeSpec, ordered: bool) -> tuple[np.ndarray
 
 
 def _without_rare(events: Events, least: list[int], names: list[str], source: str) -> Events:
-    """Dropping a user takes events from films, so this goes on until every index has enough."""
+    """Drop the indices that have too few events.
+
+    That takes events from the indices of other modes, so it repeats until all have enough.
+    """
     before = events
     while len(counts := events.counts):
         rare = np.zeros(len(counts), bool)
@@ -172,7 +175,7 @@ def _indices(
 
 
 def period_span(numbers: np.ndarray, spec: ModeSpec) -> np.ndarray:
-    """The periods of a mode of time that has these: all from first to last, or a whole cycle."""
+    """All periods from the first to the last of these, or the whole cycle if the unit has one."""
     if spec.unit in CYCLE_LABELS:
         return np.arange(len(CYCLE_LABELS[spec.unit]))
     if not len(numbers):

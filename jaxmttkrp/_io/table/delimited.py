@@ -73,7 +73,7 @@ def _whole_rows(chunks: Iterator[bytes], delimiter: str) -> Iterator[tuple[bytes
     any_rows = re.compile(rf"(?:{any_cell}(?:\x{ord(delimiter):02x}{any_cell})*+[\r\n])*+".encode())
 
     def well_quoted(text: bytes) -> bool:
-        # Arrow lets a quote that is never closed swallow the following lines without a word.
+        # Arrow lets a quote that is never closed silently swallow the following lines.
         if b'"' not in text:
             return True
         whole = pa.array([text], pa.large_binary())
@@ -155,7 +155,10 @@ class _Block:
 
     @functools.cached_property
     def _repeated_header(self) -> list[str]:
-        """What joined files have at each seam. A row may equal a header that is all numbers."""
+        """The header, which concatenated files repeat.
+
+        A header that is all numbers is not looked for, since a row of data may equal it.
+        """
         header = self.layout.header
         return header if self.layout.named and not is_like_data(header) else []
 
@@ -189,7 +192,8 @@ class _Block:
                     yield self.first_line + start, cells
                     start = first + reader.line_num
             except csv.Error as error:
-                # Programs that write tabs or bars seldom quote, so this is `"Weird Al" Yankovic`.
+                # Programs that write tabs or bars seldom quote cells, so the quote is part of the
+                # text, as in `"Weird Al" Yankovic`.
                 cells = lines[start].decode().split(delimiter)
                 if delimiter in ",; " or len(cells) != len(self.layout.header):
                     raise ValueError(

@@ -32,7 +32,10 @@ def distinct_cells(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
 
 
 def as_offsets(cells: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array] | None:
-    """The fastest way, for whole numbers that lie close: the keys are their range, used or not."""
+    """Number whole numbers by their offset from the least, if their range is small.
+
+    This is the fastest way. The keys are then the whole range, whether they occur or not.
+    """
     if cells.null_count:
         return None
     if is_text(cells) and all(map(_are_plain_integers, (cells[:_PROBED_CELLS], cells))):
@@ -68,7 +71,7 @@ def _are_plain_integers(text: pa.ChunkedArray) -> bool:
 
 
 def _as_words(text: pa.LargeStringArray) -> list[np.ndarray]:
-    """The cells' bytes, eight at a time and padded with zeros. Nothing, if they don't suit that."""
+    """The cells' bytes, eight at a time and padded with zeros. Unsuitable cells give nothing."""
     _, offsets, data = text.buffers()
     ends = np.frombuffer(offsets, np.int64, len(text) + 1, 8 * text.offset)
     starts, lengths = ends[:-1], np.diff(ends)

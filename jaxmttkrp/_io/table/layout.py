@@ -17,7 +17,7 @@ SAMPLE_LINES = 200
 
 _DELIMITERS = ",;\t|"
 _MAX_HEADER_LINE = 100
-# The head of a cell tells enough, and Python's csv module refuses long ones.
+# The start of a cell is enough to find the layout, and Python's csv module refuses long ones.
 _LONG_RUN = re.compile(r'([^\s",;|:]{1000})[^\s",;|:]+')
 _NUMBER_OR_DATE = re.compile(r"[-+−]?[.,]?\d[-+\d.,:/ TZeE]*")
 _NO_HEADER = "give --no-header (header=False), which names the columns 1, 2, ..."
@@ -54,7 +54,10 @@ class _Line(NamedTuple):
 
 
 def find_layout(start: bytes, path: str, wanted: Wanted, options: ReadOptions) -> Layout:
-    """The layout of a file that starts so. It warns of any line it skips that may be data."""
+    """The layout of a file, from its first lines.
+
+    It warns of any line it skips that may be data.
+    """
     sample = re.finditer(rb"[^\r\n]*(\r\n?|\n)|[^\r\n]+", start)
     text = [_LONG_RUN.sub(r"\1", m[0].decode()) for m in itertools.islice(sample, SAMPLE_LINES)]
     stated = options.delimiter
@@ -86,7 +89,7 @@ def find_layout(start: bytes, path: str, wanted: Wanted, options: ReadOptions) -
     if options.header is False:
         _check_above_rows(lines, full, path)
         return Layout(mark, numbered(width), False, full[0].start)
-    # A column is missing, and all that is left to do is to find the header to say so with.
+    # A column is missing. The likeliest header is still needed, for the error message.
     filled = [line for line in full if 2 * sum(map(bool, line.cells)) > width] or full
     above_data = itertools.takewhile(lambda line: not _shares_numbers(line, filled[-1]), filled)
     top = [filled[0]] if not any(_numbers(filled[-1])) else list(above_data)
@@ -136,7 +139,10 @@ def _usual_width(lines: list[_Line]) -> int:
 
 
 def _likeliest_delimiter(splits: dict[str, list[_Line]], doubt_in: str | None) -> str:
-    """The one that gives most lines one width. A doubt is an error if a file is named for it."""
+    """The delimiter that gives the most lines the same number of cells.
+
+    If a file's name is given, an ambiguous choice raises an error that names the file.
+    """
 
     def score(mark: str) -> tuple[bool, float, bool, int]:
         lines, width = splits[mark], _usual_width(splits[mark])
@@ -164,7 +170,7 @@ def _shares_numbers(line: _Line, row: _Line) -> bool:
 
 
 def _check_above_header(lines: list[_Line], header: _Line, path: str, options: ReadOptions) -> None:
-    """Speak up if the header, or anything above it, looks like the rows below it."""
+    """Warn or raise if the header, or anything above it, looks like the rows below it."""
     place = lines.index(header)
     row = lines[min(place + 1, len(lines) - 1)]
     like_data = [
@@ -202,7 +208,7 @@ def is_like_data(header: Sequence[str]) -> bool:
 
 
 def _check_above_rows(lines: list[_Line], full: list[_Line], path: str) -> None:
-    """Speak up if a file that is said to have no header starts with anything but comments."""
+    """Warn if a file that is said to have no header starts with anything but comments."""
     first, last = full[0], full[-1]
     for line in lines[: lines.index(first)]:
         if not line.cells[0].startswith(("#", "%", "//")):

@@ -15,7 +15,7 @@ class Reading(NamedTuple):
     misfits: np.ndarray = np.empty(0, np.intp)  # rows
 
 
-# By the notation's name. One that is left out is out of the question.
+# The keys are names of notations. A notation that has no key here cannot apply to these cells.
 Readings = dict[str, Reading]
 
 
@@ -32,7 +32,7 @@ class Notation:
 
     def narrow(self, readings: Readings, column: Column) -> None:
         """Drop the notations that these cells contradict, and refuse the cells if none is left."""
-        # Where the batches before ruled out all that could apply, those cells are to blame too.
+        # Earlier batches may have ruled out every notation that could apply to these cells.
         tried = [name for name in self.left if name in readings]
         self.left = [name for name in tried if not len(readings[name].misfits)]
         if not tried:
@@ -50,7 +50,7 @@ class Notation:
         return None
 
     def values(self, readings: Readings, column: Column) -> np.ndarray:
-        """The values, which must be beyond doubt by now."""
+        """The values. The notations that are left must agree on them."""
         if (row := self.disputed(readings)) is not None:
             choices = " or ".join(map(repr, self.left))
             raise ValueError(f"{column.quote(row)} {self._doubt.format(choices)}")

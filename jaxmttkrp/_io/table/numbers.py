@@ -10,7 +10,8 @@ from jaxmttkrp._io.table.columns import Column, decoded, is_text
 from jaxmttkrp._io.table.distinct import distinct_cells
 from jaxmttkrp._io.table.notation import Notation, Reading, Readings
 
-# Only values and times have these. As a label, NA is Namibia or North America.
+# These mean "missing" only in a column of values or times. As a label, NA is Namibia or North
+# America.
 _NO_VALUE = ["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", r"\n"]
 # Apostrophes and spaces, breaking or not, group digits beside either decimal mark.
 _GROUPING = {".": ",'’ \u00a0\u202f", ",": ".'’ \u00a0\u202f"}
@@ -51,7 +52,7 @@ def try_cast(text: pa.ChunkedArray, dtype: pa.DataType) -> pa.ChunkedArray | Non
     if pc.min(pc.binary_length(text)).as_py() == 0:
         text = pc.if_else(pc.equal(text, ""), None, text)
     try:
-        # Arrow goes on after a failure, and is slow to word each.
+        # Arrow goes on after a failure, and is slow to format a message for each.
         text[:_PROBED_CELLS].cast(dtype)
         return text.cast(dtype)
     except pa.ArrowInvalid:

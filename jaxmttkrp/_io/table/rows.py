@@ -32,7 +32,7 @@ from jaxmttkrp._io.table.zones import find_zone
 from jaxmttkrp._util.errors import warn
 from jaxmttkrp._util.threads import map_ahead, usable_cores
 
-# Each holds two batches in memory.
+# Each thread holds two batches in memory.
 _MOST_THREADS = 4
 
 
@@ -64,7 +64,8 @@ def read_rows(
     spellings = [[spec.column for spec in meanings] for meanings in modes]
     spellings += [] if value is None else [[value]]
     if options.header is False:
-        # Numbers stand for places. A model's modes have names too, which a header may give.
+        # A number refers to a column by position. A header may also use the names of a model's
+        # modes.
         spellings = [[spec.column for spec in specs if spec.column == spec.name] for specs in modes]
         spellings = [
             [name for name in names if not re.match(r"(.*=)? *\d", name)] for names in spellings
@@ -168,7 +169,7 @@ class RowReader:
         return {"modes": modes, "value": self.value, "options": dataclasses.asdict(options)}
 
     def _parse(self, batch: Batch) -> _Parsed:
-        """All that needs nothing from the batches before, and so can be done in threads."""
+        """Do the parsing that does not depend on earlier batches, and so can run in threads."""
         columns = {place: self.table.column(batch, place) for place in batch.cells}
         readings = {
             place: read_times(columns[place], units, self._stated.get(place), self.options.timezone)
@@ -180,14 +181,14 @@ class RowReader:
         return _Parsed(batch, {place: read_labels(columns[place]) for place in plain}, readings)
 
     def _prefer_point(self, waiting: Sequence[_Parsed], place: int) -> None:
-        """Between commas, a point is decimal unless some value has a comma in it."""
+        """In a comma-separated file, take a point as decimal unless some value contains a comma."""
         notation = self._notations[place]
         commas = (pc.match_substring(parsed.batch.cells[place], ",") for parsed in waiting)
         if notation.settled is None and not any(pc.any(found).as_py() for found in commas):
             notation.left = ["."]
 
     def _prefer_months(self, waiting: Sequence[_Parsed], place: int) -> None:
-        """Six digits that can be a year and a month are that, unless some cell says otherwise."""
+        """Read six digits as a year and a month, unless some cell cannot be read so."""
         notation = self._notations[place]
         in_doubt = any(notation.disputed(parsed.readings[place]) is not None for parsed in waiting)
         if in_doubt and YEAR_MONTH in notation.left:

@@ -1,4 +1,4 @@
-"""Which rows of a table go into its tensor, and a word about those that do not or look amiss."""
+"""Which rows of a table go into its tensor, with warnings of dropped or suspect rows."""
 
 import warnings
 from collections import Counter, defaultdict
@@ -94,7 +94,7 @@ class Selection:
             self._warn_of_strays(name, years)
 
     def _warn_of_strays(self, name: str, rows: Counter[int]) -> None:
-        """Dates that are decades from all others are mostly slips, or zeros for `unknown`."""
+        """Warn of dates decades from all others, which are mostly typos or zeros for "unknown"."""
         years = np.array(sorted(rows), int)
         runs = np.split(years, np.flatnonzero(np.diff(years) >= _STRAY_YEARS) + 1)
         main = max(runs, key=lambda run: sum(rows[year] for year in run))

@@ -24,7 +24,7 @@ _CHUNK_BYTES = 1 << 24
 def open_table(
     source: object, wanted: Wanted, options: ReadOptions, code_page: str | None = None
 ) -> Iterator[Table]:
-    """The table, ready to read. No column is converted unless asked for, so none is in the way.
+    """The table, ready to read. Columns that are not asked for are never converted.
 
     `wanted` tells the header from any titles above it. `code_page` is for text that is not Unicode.
     """

@@ -24,7 +24,8 @@ from jaxmttkrp._io.table.spelling import TEXT
 from jaxmttkrp._io.table.zones import has_fixed_offset, on_clock
 
 NO_TIME = np.iinfo(np.int32).min
-# Times without a date have the 24 hours from this one, which is a midnight long before the year 1.
+# A time without a date is stored as this number plus its hour. It is a midnight long before the
+# year 1, so no real date has it.
 NO_DATE = -24 * 10**6
 # The notation of 202401. A caller cannot state it, but it must be told from that of 240131.
 YEAR_MONTH = "year-month"
@@ -181,7 +182,10 @@ def _read_timestamps(times: pa.ChunkedArray, zone: str | None) -> Readings:
 
 
 def _read_numbers(cells: pa.ChunkedArray, stated: str | None, zone: str | None) -> Readings:
-    """Counts since 1970. Unless it is stated, a unit fits if no number has another's usual size."""
+    """Read numbers as seconds, or smaller units, since 1970.
+
+    If the unit is not stated, one fits unless some number has the usual size of another unit.
+    """
     numbers, known = _filled(cells)
     if stated == "spreadsheet":
         # Half a second makes up for the rounding of a whole hour to a fraction of a day.
@@ -228,8 +232,8 @@ def _read_spelled(
     (date_codes, heads), (time_codes, tails) = _halves(text)
     dates = [parse_date(head, stated == "year-first") for head in heads]
 
-    # Most columns' tails all mean the same, so the arithmetic is done once for each pair of a date
-    # and a meaning.
+    # In most columns, the text after the first colon changes the hour in the same way in every
+    # cell. So the arithmetic is done once for each distinct pair of a date and such a change.
     meanings: dict[RestOfTime | None, int] = {}
     meant = [meanings.setdefault(parse_rest_of_time(tail), len(meanings)) for tail in tails]
     rests = list(meanings) or [None]

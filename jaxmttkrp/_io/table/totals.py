@@ -1,4 +1,4 @@
-"""Rows combined into a tensor's entries as they come, so that memory follows the entries."""
+"""Rows combined into a tensor's entries as they come, so memory grows only with the entries."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -42,7 +42,7 @@ class Events(NamedTuple):
         del order
         if (first := run_flags(columns)).all():
             return Events(columns, values, rows)
-        # Each repeat joins the entry before it, so a table with few repeats pays for few.
+        # Each repeat is added to the entry before it, so the work is proportional to the repeats.
         repeats = np.flatnonzero(~first)
         entries = repeats - np.arange(1, len(repeats) + 1)
 

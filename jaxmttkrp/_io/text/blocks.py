@@ -47,7 +47,7 @@ def parse_block(text: bytes, order: int) -> Block:
 
 
 def _parse(text: bytes, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The fastest parser that takes the text. Only a block that is not clean pays for tidying."""
+    """Parse with the fastest parser that accepts the text, and tidy it only if that is needed."""
     delimiter = "\t" if b"\t" in text[:256] else " "
     parsed = parse_digits(text, order, delimiter.encode())
     if parsed := parsed or _parse_clean(text, order, delimiter, "int64"):
@@ -142,7 +142,7 @@ def _tidy(text: bytes) -> tuple[bytes, np.ndarray]:
 
 
 def _parse_slowly(text: bytes, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """The definition of a line of entries, which finds the fault that Arrow stumbled on."""
+    """The reference parser, in Python. It names the line and the fault where Arrow has failed."""
     coords, values = [], []
     for number, line in enumerate(uncommented(text).split(b"\n")):
         if not (fields := line.split()):

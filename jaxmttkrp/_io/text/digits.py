@@ -8,7 +8,8 @@ import numpy as np
 
 _WORD = 8
 _POWERS_OF_TEN = 10 ** np.arange(_WORD + 1)
-# The lanes in which neighbouring sums of 1, 2 and 4 digits are joined, and the higher one's weight.
+# Each step joins two neighbouring groups of 1, 2 or 4 digits. It has the integer type that holds
+# both groups, and the power of ten that multiplies the higher one.
 _STEPS = [("<u2", 10), ("<u4", 100), ("<u8", 10_000)]
 
 
@@ -17,7 +18,7 @@ def parse_digits(text: bytes, order: int, delimiter: bytes) -> tuple[np.ndarray,
     marks = text[: text.find(b"\n") + 1].translate(None, b"0123456789")
     if marks not in (delimiter * order + b"\n", delimiter * order + b".\n"):
         return None
-    # With a newline in front, every field lies between two marks.
+    # With a newline in front, every field lies between two separators.
     padded = b"".join([b"\n", text, bytes(_WORD)])
     chars = np.frombuffer(padded, np.uint8, len(text) + 1)
     if chars.max() > ord("9") or not text.endswith(b"\n"):

@@ -12,7 +12,7 @@ TABLE_ADVICE = (
 )
 
 _MAX_TITLE_LINES = 20
-# Dates and times, which titles have, are left out.
+# Dates and times do not count as numbers here, since titles may contain them.
 _LIKE_A_NUMBER = re.compile(rb"(?!\d+[-:/]\d)[\"']?[+-]?\.?\d")
 _BASE_FLAGS = {b"": None, b"indices-start-at-zero": 0, b"indices-start-at-one": 1}
 _OTHER_TYPES = {

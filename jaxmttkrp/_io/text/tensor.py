@@ -87,7 +87,8 @@ def _parse(
         advance(len(text))
         return parse_block(text, header.order)
 
-    # This is enough for the shortest possible lines, so only text of unknown size is ever moved.
+    # This capacity holds even the shortest possible lines, so the columns have to grow only if the
+    # size of the text is unknown.
     capacity = min((size or 0) // (2 * header.order + 2) + 1, _MAX_FIRST_CAPACITY)
     columns = [IndicesBuilder(capacity) for _ in range(header.order)]
     values, skipped = ColumnBuilder(capacity, np.uint8), []
