@@ -13,6 +13,7 @@ nav:
       - Other libraries: interop.md
       - Coming from pyttb or TensorLy: migrating.md
       - Transformations: transformations.md
+      - Large tensors: large-tensors.md
       - Devices and processes: distributed.md
   - Reference:
       - Python API: api.md

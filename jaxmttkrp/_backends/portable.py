@@ -116,7 +116,8 @@ def _multiply_dense(matrix: Array, factor: Array) -> Array:
         return sums + jnp.where(entries == 0, 0, entries * rows)
 
     sums = jnp.matmul(matrix, panels, precision=EXACT)
-    # Even times a zero, such an entry spoils its whole column, so one row shows if there is any.
+    # Infinity or NaN times zero is NaN, so such an entry spoils its whole column of the product.
+    # Checking one row is therefore enough.
     sums = lax.cond(
         jnp.isfinite(sums[:, 0]).all(),
         lambda: sums,

@@ -6,7 +6,7 @@ from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.errors import DegeneracyWarning
 
-# The squared norm of a sum, over its terms' squared norms, below which they count as cancelling.
+# Components count as cancelling if ‖their sum‖² / Σ ‖component‖² is below this.
 # For two components of one weight it is 1 + their cosine, and −0.85 is the customary limit.
 _PAIR_LIMIT, _WHOLE_LIMIT = 0.15, 0.05
 
@@ -17,7 +17,7 @@ def cancellation(model: CPModel, cosines: Array | None = None) -> str | None:
     Its columns have length 1. `cosines` are those between its components, if they are known.
     """
     weights = np.asarray(model.weights, np.float64)
-    # Any basis serves a matrix, so there it is no fault.
+    # A matrix's components are not unique, so cancelling ones are no sign of degeneracy.
     if len(model.factors) < 3 or not weights.any():
         return None
     if cosines is None:

@@ -118,7 +118,7 @@ def _improved(
 
 
 def _confidence(s: Schedule, values: Array, weight: Array) -> Array:
-    """A stored entry's weight. It grows slowly, or a few heavy users' counts would be all."""
+    """A stored entry's weight. It grows slowly, so that a few large counts do not dominate."""
     return weight * (1 / math.log(2)) * ops.namespace(s).log1p(values)
 
 

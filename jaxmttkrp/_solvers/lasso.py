@@ -20,7 +20,7 @@ from jaxmttkrp._util.libraries import is_tracer
 
 Amounts = float | Sequence[float] | Mapping[int | str, float]
 
-# A threshold starts from that of the column before, so a few steps settle it.
+# Newton's method for a column's threshold starts from the previous column's, so it needs few steps.
 _NEWTON_STEPS = 4
 
 

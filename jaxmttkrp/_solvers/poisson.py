@@ -1,7 +1,7 @@
 """Poisson CP for counts: the multiplicative updates of Chi and Kolda (2012), with momentum.
 
-Those updates creep, so each is carried further in the direction that it last moved. A step that
-this makes worse is thrown away, and the next one runs without momentum and cannot lose.
+Those updates converge slowly, so each is carried further in the direction that it last moved. A
+step that this makes worse is thrown away, and the next one runs without momentum and cannot lose.
 """
 
 import dataclasses
@@ -103,7 +103,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
     def surprise(counts: Array, model: Array) -> Array:
         return counts * (1 / scale) / _rates(s, counts, model)
 
-    # Factors keep their columns' sums beside them, and the shortest alone takes all the scaling.
+    # Each factor is kept unnormalised, with its column sums. Only the shortest is rescaled.
     # That spares the others a pass to normalise them and another to weight them.
     shortest = s.shape.index(min(s.shape))
 
@@ -138,7 +138,8 @@ def step(s: Schedule, state: State, options: Options) -> State:
     model, score = jax.tree.map(
         lambda new, old: xp.where(kept, new, old), (model, score), (state.model, earlier)
     )
-    # The floor costs about its own size per count, so only a low one allows convergence.
+    # The floor lowers the log-likelihood per count by about its own size, so the run may converge
+    # only once the floor is low.
     final = floor <= xp.maximum(options.tol, _LAST_FLOOR)
     converged, window = stopping.settled(
         xp, state.extra["window"], score - earlier, options.tol * total, noise

@@ -1,7 +1,7 @@
-"""When a run has converged, judged from a score that rounding blurs.
+"""When a run has converged, judged from a score that has rounding noise.
 
-Where the blur exceeds `tol`, one sweep's gain says nothing. The gain is then taken over a window
-of as many sweeps as a gain of `tol` in each would need to show.
+Where that noise exceeds `tol`, one sweep's gain says nothing. The gain is then taken over a window
+of sweeps, long enough that a gain of `tol` in each would stand out from the noise.
 """
 
 from types import ModuleType

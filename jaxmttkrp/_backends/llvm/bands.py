@@ -15,7 +15,8 @@ from jaxmttkrp._backends.llvm.language import Value, Variable, loop, minimum, se
 from jaxmttkrp._backends.llvm.layout import Loose
 from jaxmttkrp._backends.llvm.traversal import Block, Output, Run
 
-# The mean nonzeros of a block in one band that repay reading and writing its sum again.
+# Each band reads and writes a block's sum again. That pays only if a block has this many nonzeros
+# in a band, on average.
 _SHORTEST_RUN = 16
 # With a smaller cache or shorter rows, in bytes, bands cost about what they save.
 _LEAST_CACHE, _LEAST_ROW = 1 << 20, 192
@@ -26,7 +27,7 @@ _BLOCKS_AHEAD = 3
 
 
 class Bands(NamedTuple):
-    """The room that a kernel needs to go through the bands."""
+    """The temporaries that a kernel needs to go through the bands."""
 
     total: Any  # how many there are
     number: Any  # the present band, since a parallel loop sees no outer values

@@ -110,10 +110,10 @@ class Buffer:
             call("llvm.memset.p0.i64", VOID, address, zero, count * self.dtype.itemsize, volatile)
 
     def ask_for_huge_pages(self) -> None:
-        """Have a large array take fewer faults, and its rows fewer walks of the page table.
+        """Ask Linux to back a large array with huge pages, for fewer page faults and TLB misses.
 
-        One hint is for untouched memory. The other moves what is in use, from Linux 6.1 on. That
-        may stall to compact memory, so a kernel does not repeat it for a range that it just gave.
+        MADV_HUGEPAGE covers untouched memory. MADV_COLLAPSE (Linux 6.1) moves memory that is in
+        use, and may stall while it compacts, so a kernel does not repeat it for a recent range.
         """
         if target().huge_pages:
             start = Value(builder().ptrtoint(self.address(0).raw, INT))
@@ -125,7 +125,7 @@ class Buffer:
                     call("madvise", INT32, first, last - first, constant(_MADV_COLLAPSE, INT32))
 
     def prefetch(self, offset: Number, level: int = 1) -> None:
-        """Ask for an element in a level of the cache. It is a hint, so it may miss the array."""
+        """Prefetch an element into a level of the cache. The index may be out of bounds."""
         read, keep, data = (constant(flag, INT32) for flag in (0, 4 - level, 1))
         call("llvm.prefetch.p0", VOID, self.address(offset), read, keep, data)
 

@@ -18,9 +18,10 @@ from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.progress import progress
 from jaxmttkrp._util.sorting import is_sorted
 
-# The share of the nonzeros in long fibers that repays parting them from the rest.
+# Long fibers are factored only if they hold at least this share of the nonzeros.
 _LEAST_FACTORED = 0.01
-# Generated code must decide that before it has seen the fibers, from their number per nonzero.
+# Generated code must decide before it has seen the fibers' lengths. It factors none if there are
+# more fibers per nonzero than this.
 _MOST_FIBERS = 0.95
 # No fiber is this long.
 _NEVER = 2**31
@@ -44,7 +45,8 @@ class PassBuilder:
         passes = self._packed(modes, shortest, shares_leaf)
         sizes = [(p.parts[0].ptr.max(), p.parts[1].segment_ptr.max()) for p in passes]
         loose, factored, most = self.placement.largest([[*pair, sum(pair)] for pair in sizes])
-        # A part is padded to its longest on any shard, so unlike shards could take twice the room.
+        # A part is padded to its longest on any shard, so shards that differ much could take twice
+        # the memory.
         if loose + factored > 1.25 * most:
             passes = self._packed(modes, _NEVER, shares_leaf)
         elif factored:
@@ -52,7 +54,8 @@ class PassBuilder:
         return [dataclasses.replace(one, parts=one.parts[:1]) for one in passes]
 
     def _packed(self, modes: tuple[int, ...], shortest: int, shares_leaf: bool) -> list[Pass]:
-        # A sum is kept for each numbered segment, which would be too many if short fibers had one.
+        # The memo keeps a row for each numbered segment. That would be too many rows if short
+        # fibers were segments too.
         numbered = shares_leaf and shortest > 1 and self.shards[0].values.dtype.kind != "i"
         rounded = rounds_sizes(self.shards, self.costs, self.placement)
         return [

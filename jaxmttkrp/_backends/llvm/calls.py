@@ -13,9 +13,10 @@ from jaxmttkrp._util.arrays import Array
 
 @dataclasses.dataclass(frozen=True)
 class Sized:
-    """An array, or the `ShapeDtypeStruct` of one, and how many first lengths the code leaves open.
+    """An array or a `ShapeDtypeStruct`, with how many of its leading axes may have any length.
 
-    Any other array has one, so a kernel is compiled for a rank but not for a tensor's size.
+    An array that is not wrapped has one such axis, so a kernel is compiled for a rank but not for a
+    tensor's size.
     """
 
     array: Array | jax.ShapeDtypeStruct
@@ -59,7 +60,7 @@ def _operand(leaf: Sized) -> compiler.Operand:
 
 
 def _in_words(array: Array | jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
-    """A result's type for XLA. A float64 temporary is pairs of words while JAX has no float64."""
+    """A result's type for XLA. With x64 off, a float64 temporary is declared as 32-bit pairs."""
     if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
         return jax.ShapeDtypeStruct(array.shape, array.dtype)
     return jax.ShapeDtypeStruct((*array.shape, 2), np.uint32)

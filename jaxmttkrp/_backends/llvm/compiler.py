@@ -57,7 +57,7 @@ class Kernel(NamedTuple):
 
 @functools.cache
 def host() -> Target:
-    """The processor of this machine, held to the instructions that XLA is held to."""
+    """The processor of this machine, limited to the instruction sets that XLA may use."""
     try:
         features = binding.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot list them on every system
@@ -78,9 +78,10 @@ def handler_name(kernel: Kernel) -> str:
 
 
 def host_function(kernel: Kernel) -> Callable[[bytes], int]:
-    """The same as a function of a table that has each vector's address and length.
+    """Compile a kernel as a C function, which takes a table of each array's address and length.
 
-    The function releases the interpreter's lock. It gives 1 if a checked kernel strayed.
+    The function releases the interpreter's lock. It returns 1 if a checked kernel went out of
+    bounds.
     """
     with _lock:
         return _host_function(kernel, host())

@@ -34,7 +34,10 @@ def described(item: object) -> str:
 
 
 def _name(item: type | types.FunctionType) -> str:
-    """The name of what the package's source defines. A closure holds more than its name says."""
+    """The name of a function or class of this package.
+
+    A closure is refused, since its name does not tell what it has captured.
+    """
     module, name = item.__module__, item.__qualname__
     is_ours = module.startswith("jaxmttkrp.") and getattr(sys.modules[module], name, None) is item
     if not is_ours and module != "builtins":

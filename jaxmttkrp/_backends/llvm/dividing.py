@@ -83,7 +83,8 @@ def _divide(
             segment_ptr[segments] = factored
             segments += 1
             segment_end.set(factored + longest_segment)
-        # A record goes to both parts and is counted in one, since a branch would often miss.
+        # A record is written to both parts, and only one part's count advances. A branch would
+        # often be mispredicted.
         write(2, record)
         write(3, record)
         factored += select(is_factored, 1, 0)

@@ -11,7 +11,7 @@ from jaxmttkrp._backends.llvm.rows import Row, column_tiles
 from jaxmttkrp._backends.llvm.threads import in_chunks
 from jaxmttkrp._plumbing.formula import Formula
 
-# Short enough for a running sum.
+# A running sum of this many terms is still accurate.
 ROWS_PER_TASK = 256
 # A formula is a long chain of steps that wait for each other. LLVM interleaves the chains of the
 # registers that make up one wide vector, and not those of separate vectors.

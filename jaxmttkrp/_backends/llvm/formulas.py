@@ -89,7 +89,7 @@ def compiled(formula: Formula) -> Callable[..., Value]:
         write = functools.partial(_RULES[step.primitive.name], *operands, **params)
         if not fixed.issuperset(operands):
             return [write()]
-        fixed.add(result := once(object(), write))  # what no entry changes stays out of the loops
+        fixed.add(result := once(object(), write))  # this hoists loop-invariant steps
         return [result]
 
     def number(value: np.generic) -> Value:

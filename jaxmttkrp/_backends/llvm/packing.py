@@ -14,7 +14,8 @@ from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.arrays import GrowingArray, lengthened
 from jaxmttkrp._util.sorting import cut_runs, lex_sort, pointers, run_flags
 
-# The work of a task, in nonzeros: some microseconds, which repay taking it from the counter.
+# The work of a task, in nonzeros. It takes some microseconds, which outweighs the atomic operation
+# that claims it.
 _TASK = 4096
 
 
@@ -71,11 +72,12 @@ def pack(
 ) -> Pass:
     """The pass of all ranges of the entries' slices.
 
-    A memo needs the segments `numbered`. With `rounded` sizes, like tensors share their programs.
+    A memo needs the segments `numbered`. With `rounded` sizes, similar tensors share compiled
+    programs.
     """
 
     def size(count: int) -> int:
-        # Small counts differ most between like tensors, and cost least to pad.
+        # Small counts differ most between similar tensors, and cost least to pad.
         return rounded_size(max(count, 64), 1 if count < 1 << 15 else 4) if rounded else count
 
     def finish(array: GrowingArray, extra: int = 0) -> np.ndarray:

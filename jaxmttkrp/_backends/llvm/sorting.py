@@ -18,7 +18,8 @@ from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.sorting import pointers, run_flags
 from jaxmttkrp._util.threads import map_ahead, reuse_freed_memory, usable_cores
 
-# The cache holds a line for each value of a digit. Lines from main memory are dearer.
+# A pass writes to one cache line for each value of its digit. The first digit is shorter, since its
+# lines come from main memory.
 _FIRST_DIGIT_BITS, _DIGIT_BITS = 8, 11
 # About the nonzeros in a range.
 _RANGE = 1 << 19
@@ -89,7 +90,7 @@ def map_shares(function: Callable[[int, slice], Result], count: int, threads: in
 
 
 def _unsorted(modes: Sequence[int], order: int) -> Sequence[int]:
-    """The first modes of a sort, after which the natural order already gives the others."""
+    """The leading modes that need sorting. The others are already in their natural order."""
     for count in range(len(modes)):
         rest = [mode for mode in range(order) if mode not in modes[:count]]
         if rest[: len(modes) - count] == list(modes[count:]):

@@ -30,7 +30,7 @@ from jaxmttkrp._backends.llvm.traversal import (
 from jaxmttkrp._plumbing.formula import Formula
 from jaxmttkrp._schedule.layout import Pass
 
-# How many nonzeros are summed at once, where one at a time would leave the processor waiting.
+# How many nonzeros are summed at once, where single ones would be bound by latency.
 _GROUP = 4
 
 

@@ -11,7 +11,7 @@ from jaxmttkrp._backends.llvm.sorting import map_shares
 from jaxmttkrp._tensor.entries import FINISHER, MIXER, Entries
 from jaxmttkrp._util.threads import usable_cores
 
-# An estimate is good to one over the root of the number of buckets, which is under 1%.
+# The relative error of a count of fibers is about 1 / √buckets, which is under 1%.
 _BUCKET_BITS = 14
 _EMPTY = _LOW_HALF = 2**32 - 1
 
@@ -29,7 +29,8 @@ def survey(entries: Entries) -> tuple[int, np.ndarray]:
 
     totals, tables = zip(*map_shares(of, len(entries.values), usable_cores()), strict=True)
     least = np.min(tables, axis=0) / _EMPTY
-    # A bucket's least hash is an exponential wait, cut off at 1. This is its likeliest rate.
+    # This estimates the distinct fibers per bucket. The least of their hashes is exponential with
+    # that rate, censored at 1, and this is the rate's maximum-likelihood estimate.
     rates = np.sum(least < 1, axis=1) / np.sum(least, axis=1)
     fibers = np.clip(np.rint(rates * least.shape[1]), 1, len(entries.values)).astype(int)
     return sum(totals) % 2**64, fibers

@@ -54,7 +54,7 @@ def on_this_system(target: Target) -> Target:
 
 
 class Module(ir.Module):
-    """The code of one kernel. A checked one has a flag that a stray access raises."""
+    """The code of one kernel. A checked one sets a flag on an access out of bounds."""
 
     def __init__(self, target: Target) -> None:
         super().__init__()

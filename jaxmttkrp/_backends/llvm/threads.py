@@ -44,7 +44,7 @@ _JOB: dict[str, ir.Type | str] = {
 }
 # Each worker's counter of tasks follows the job at this distance, on cache lines of its own.
 _STRIDE = 128
-# How often the caller looks for the last tasks to end before it lets other threads have its core.
+# How many times the caller spins, waiting for the last tasks, before it yields its core.
 _SPINS = 50_000
 
 

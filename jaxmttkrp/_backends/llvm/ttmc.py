@@ -46,7 +46,7 @@ from jaxmttkrp._dense.kronecker import Window
 from jaxmttkrp._schedule.layout import Core, Dense, Pass
 from jaxmttkrp._util import arrays
 
-# A batch's rows stay in the nearest cache.
+# A batch is small enough for its rows to stay in the L1 cache.
 _BATCH_BYTES, _LONGEST_BATCH = 1 << 14, 128
 # The rows of a factor that is larger than this are prefetched.
 _NEAR_BYTES = 1 << 19

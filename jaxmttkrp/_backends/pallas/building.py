@@ -26,7 +26,8 @@ from jaxmttkrp._util.sorting import is_sorted
 _PART = 1 << 20
 # From this many nonzeros on, generated code for the host repays its compiling.
 _MANY_NONZEROS = 1 << 19
-# Empty slices get lanes, which store their zeros, if there are this many nonzeros for each.
+# If there are at least this many nonzeros per empty slice, each empty slice gets a lane that stores
+# its zeros, and the output needs no clearing.
 _NONZEROS_PER_EMPTY_SLICE = 8
 
 
@@ -116,8 +117,8 @@ class _Shard:
 def _cuts(rows: np.ndarray, block_size: int | None) -> list[int]:
     """Where to cut nonzeros with these sorted rows into parts, with both ends.
 
-    A cut is between slices, or between two blocks of a slice. It leaves too much of that slice on
-    either side to pass for a light one, whose lane would store the row instead of a piece.
+    A cut is between slices, or between two blocks of a slice. Both sides of a cut slice stay long
+    enough to count as heavy. A light side would overwrite the row, where it must store a piece.
     """
     count, cuts = -(-len(rows) // _PART), {0}
     for wanted in (len(rows) * number // count for number in range(1, count)):

@@ -120,7 +120,7 @@ class _Fibers:
     """A tree's fibers. Rounds take nonzeros from their fronts, and `left` counts the rest.
 
     Attributes:
-        heavy, light: the slices of each kind. Light ones are sorted, so that like lengths meet.
+        heavy, light: the slices of each kind. Light ones are sorted, to group similar lengths.
         places: for each slice, LANES times its group plus its first lane.
     """
 
@@ -153,7 +153,7 @@ class _Fibers:
             lengths -= (lengths + 1) // 3
 
     def _cut_evenly(self, fibers: np.ndarray, lengths: np.ndarray) -> _Rounds:
-        """All the eights of segments that these fibers give, with a length for each heavy slice."""
+        """Cut these fibers into full groups of eight segments, of one length per heavy slice."""
         team_ptr = self._team_ptr(fibers)
         left, length = self.left[fibers], np.repeat(lengths, np.diff(team_ptr))
         offered = np.where(length > 1, left // length, 0)
@@ -166,7 +166,7 @@ class _Fibers:
         return _Rounds(groups, starts, lengths[groups])
 
     def _match_lengths(self, fibers: np.ndarray, longest: int) -> _Rounds:
-        """Each heavy slice's fibers in eights by length, each eight cut to its shortest."""
+        """Group each heavy slice's fibers in eights by length, and cut each to its group's least."""
         team_ptr = self._team_ptr(fibers)
         lengths = np.minimum(self.left[fibers], longest)
         keys = np.repeat(np.arange(1, len(team_ptr)) * longest, np.diff(team_ptr)) - lengths
@@ -204,7 +204,10 @@ class _Fibers:
         return _Rounds(places[full[:, 0]] // LANES, self.csf.fiber_ptr[rounds], lengths)
 
     def singles(self) -> _Rounds:
-        """What no round took. A light slice's go down its lane, and a heavy one's across all."""
+        """The nonzeros that no round took.
+
+        A light slice's stay in its one lane, and a heavy slice's are spread over all lanes.
+        """
         offset, fibers = self.csf.fiber_ptr.dtype, np.flatnonzero(self.left > 0)
         left = self.left[fibers]
         single_ptr = pointers(left)
@@ -232,6 +235,6 @@ class _Fibers:
 
 
 def _eights(ptr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The whole eights at the front of each run of items: each one's run, and its items."""
+    """The full groups of eight at the front of each run: each group's run, and its items."""
     runs, offsets = cut_runs(np.diff(ptr) // LANES * LANES, LANES)
     return runs, (ptr[runs] + offsets)[:, None] + np.arange(LANES)

@@ -8,7 +8,7 @@ from jaxmttkrp._schedule.costs import Costs
 
 # A launch is taken to cost as much as 4 MB of rows at rank 32.
 _LAUNCH = 32_000
-# Counts are no timings, so the work that merging adds counts this many times.
+# These costs are not measured, so for safety the work that merging adds counts this many times.
 _MARGIN = 2
 
 
@@ -22,7 +22,7 @@ class Traffic(Costs):
         return nnz + fibers * len(others) + rows + 2 * _LAUNCH
 
     def dense_pass(self, rows: float, columns: float) -> float:
-        return math.inf  # it takes a conditional to keep NaN out of unrelated rows
+        return math.inf  # keeping NaN out of unrelated rows would need a conditional
 
     def expansion(self, keys: float, lengths: Sequence[float]) -> float:
         expanding = keys * (len(lengths) + 1) + _LAUNCH
