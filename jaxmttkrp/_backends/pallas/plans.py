@@ -166,7 +166,7 @@ class _Fibers:
         return _Rounds(groups, starts, lengths[groups])
 
     def _match_lengths(self, fibers: np.ndarray, longest: int) -> _Rounds:
-        """Group each heavy slice's fibers in eights by length, and cut each to its group's least."""
+        """Group each heavy slice's fibers in eights by length. Cut each eight to its shortest."""
         team_ptr = self._team_ptr(fibers)
         lengths = np.minimum(self.left[fibers], longest)
         keys = np.repeat(np.arange(1, len(team_ptr)) * longest, np.diff(team_ptr)) - lengths
