@@ -17,6 +17,7 @@ from jaxmttkrp._backends import backend_named, portable
 from jaxmttkrp._backends.protocol import Backend, Work
 from jaxmttkrp._dense.algebra import Overshoot, Solution
 from jaxmttkrp._dense.gathers import sample
+from jaxmttkrp._distributed.rows import AllRows, divided_rows
 from jaxmttkrp._ops import rules
 from jaxmttkrp._plumbing.formula import EntryFunction, Formula
 from jaxmttkrp._plumbing.opaque import opaque
@@ -125,6 +126,11 @@ def on_any_shard(s: Schedule, flag: Array) -> Array:
     return _over_shards(s, flag.astype(np.int32)) > 0 if s._axes else flag
 
 
+def rows_to_update(s: Schedule, mode: int, independent: bool) -> AllRows:
+    """This device's rows of a factor: on a mesh a share of them, if they are `independent`."""
+    return (divided_rows if independent else AllRows)(s._axes, s.shape[mode])
+
+
 class Sweep:
     """MTTKRPs in a row that share work: through merged modes, and the back end's memo.
 
@@ -137,8 +143,8 @@ class Sweep:
         self._partial: Any = None
         self._memo: Any = None
 
-    def mttkrp(self, factors: Factors, mode: int) -> Array:
-        """The MTTKRP in `mode`."""
+    def mttkrp(self, factors: Factors, mode: int, rows: AllRows | None = None) -> Array:
+        """The MTTKRP in `mode`, or only the `rows` of it that this device updates."""
         s = self._schedule
         group = _group_of(s, mode)
         if group != self._group:
@@ -147,7 +153,7 @@ class Sweep:
             self._partial, self._memo = _backend(s).mttkrp_in_sweep(
                 s._core, _merged(s, factors, skip=group), group, self._memo, alone
             )
-        return _unmerged(s, self._partial, factors, mode)
+        return _unmerged(s, self._partial, factors, mode, rows)
 
 
 def mttkrp(s: Schedule, factors: Factors, mode: int) -> Array:
@@ -279,13 +285,15 @@ def _merged(s: Schedule, factors: Factors, skip: int = -1) -> list[Array]:
     return merged
 
 
-def _unmerged(s: Schedule, partial: Array, factors: Factors, mode: int) -> Array:
+def _unmerged(
+    s: Schedule, partial: Array, factors: Factors, mode: int, rows: AllRows | None = None
+) -> Array:
     """The MTTKRP in `mode`, from the core's MTTKRP in that mode's group."""
     group = _group_of(s, mode)
     modes, merge = s._groups[group], s._merges[group]
     if merge is not None:
         partial = _core_mttkrp(merge, [*(factors[m] for m in modes), partial], modes.index(mode))
-    return _over_shards(s, partial)
+    return _over_shards(s, partial) if rows is None else rows.summed(partial)
 
 
 def _over_shards(s: Schedule, array: Array) -> Array:

@@ -121,7 +121,12 @@ def step(s: Schedule, state: State, options: Options) -> State:
         extra["sweeps"] = extra["sweeps"] + 1
 
     for mode in free:
-        rhs = sweep.mttkrp(factors, mode)
+        # The threshold of an l1 term depends on all of a column.
+        rows = ops.rows_to_update(s, mode, independent=mode not in l1)
+        rhs, (old, old_weights) = (
+            sweep.mttkrp(factors, mode, rows),
+            rows.own(factors[mode], weights),
+        )
         others = (lasso.as_ridge(xp, l1[m], factors[m], grams[m]) for m in l1 if m != mode)
         ridge = sum(others, options.reg)
         diagonal = 1 + xp.eye(len(weights), dtype=s.dtype) * xp.reshape(ridge, (1, -1))
@@ -129,12 +134,14 @@ def step(s: Schedule, state: State, options: Options) -> State:
         if mode in options.nonnegative or mode in l1:
             # The ridge has lengthened the diagonal, which the threshold is relative to.
             own_l1 = l1[mode] / xp.diagonal(diagonal) if mode in l1 else None
-            positive = mode in options.nonnegative
-            solution = _constrained(s, factors[mode], weights, rhs, normal, positive, own_l1, beta)
+            positive, passes = mode in options.nonnegative, nonnegative.passes(s, factors[mode])
+            solution = _constrained(
+                s, old, old_weights, rhs, normal, positive, own_l1, beta, passes
+            )
         else:
-            overshoot = None if beta is None else Overshoot(factors[mode], beta)
-            solution = ops.least_squares(s, rhs, normal, weights, overshoot)
-        weights, factors[mode], grams[mode], inner = solution
+            overshoot = None if beta is None else Overshoot(old, beta)
+            solution = ops.least_squares(s, rhs, normal, old_weights, overshoot)
+        weights, factors[mode], grams[mode], inner = rows.joined(solution)
     if not free:
         inner = _inner(s, sweep.mttkrp(factors, 0), factors[0], weights)
 
@@ -160,14 +167,14 @@ def _constrained(
     positive: bool,
     l1: Array | None,
     beta: Array | None,
+    passes: int,
 ) -> Solution:
     """`ops.least_squares` for a factor that is non-negative, sparse or both."""
     xp, target = ops.namespace(s), rhs * (HEADROOM / ops.scale(s))
     old = columns * (weights * HEADROOM)[None, :]
     if l1 is None:
-        update = nonnegative.update(s, old, target, normal)
+        update = ops.hals(s, old, target, normal, passes)
     else:
-        passes = nonnegative.passes(s, old)
         update = lasso.update(xp, old, target, normal, l1, positive, passes)
     if beta is not None:
         # Zeros stay, and no entry overshoots through zero.

@@ -1,4 +1,4 @@
-"""Non-negative least squares for one factor, by hierarchical ALS (HALS)."""
+"""How many passes of hierarchical ALS (HALS) a constrained update of one factor makes."""
 
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
@@ -6,11 +6,6 @@ from jaxmttkrp._util.arrays import Array
 
 # More passes drive entries to zero while the other factors are still poor, and end in worse fits.
 _MOST_PASSES = 5
-
-
-def update(s: Schedule, guess: Array, rhs: Array, normal: Array) -> Array:
-    """A factor A ≥ 0 that is no worse than `guess` for `A @ normal = rhs`."""
-    return ops.hals(s, guess, rhs, normal, passes(s, guess))
 
 
 def passes(s: Schedule, factor: Array) -> int:

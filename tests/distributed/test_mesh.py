@@ -14,6 +14,8 @@ import jaxmttkrp as jm
 from jaxmttkrp._backends import xla
 from jaxmttkrp._backends.pallas.lanes import Lanes
 from jaxmttkrp._backends.xla.runs import Segments
+from jaxmttkrp._dense import algebra
+from jaxmttkrp._distributed.rows import divided_rows
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Dense
 from jaxmttkrp._util.arrays import is_padding
@@ -199,14 +201,91 @@ def test_a_heavy_slice_is_shared_evenly():
     assert s.nbytes / 4 <= 0.4 * jm.build_schedule(x, backend="xla").nbytes
 
 
-def test_a_sweep_sends_each_factor_once_and_one_flag(build):
-    x, s = build("merged", line(4))
-    program = jax.jit(lambda s: jm.cp_als(s, 5)).lower(s).compile().as_text()
+def collectives(s, **options):
+    """The results of each kind of collective in a compiled `cp_als` of rank 5."""
+    program = jax.jit(lambda s: jm.cp_als(s, 5, **options)).lower(s).compile().as_text()
     kinds = "all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute"
-    calls = re.findall(rf"= (.*?) ({kinds})[\w-]*\(", program)
-    assert {kind for _, kind in calls} == {"all-reduce"}
-    sent = [array for arrays, _ in calls for array in re.findall(r"\w+\[.*?\]", arrays)]
-    assert sorted(sent) == sorted(["s32[]", *(f"f32[{length},5]" for length in x.shape)])
+    found = {}
+    for arrays, kind in re.findall(rf"= (.*?) ({kinds})[\w-]*\(", program):
+        found[kind] = sorted([*found.get(kind, ()), *re.findall(r"\w+\[.*?\]", arrays)])
+    return found
+
+
+def test_a_sweep_sends_each_short_factor_once_and_one_flag(build):
+    x, s = build("merged", line(4))
+    sent = sorted(["s32[]", *(f"f32[{length},5]" for length in x.shape)])
+    assert collectives(s) == {"all-reduce": sent}
+
+
+def with_long_modes():
+    """Four does not divide the first length, and the last device's rows of that mode are empty."""
+    x = support.random_tensor((700, 9, 1200), 5000, skew=2)
+    return jm.SparseTensor(x.coords, np.abs(x.values), (1027, 9, 1200))
+
+
+@pytest.mark.parametrize("options", [{}, {"nonnegative": True, "accelerate": True}], ids=str)
+def test_no_long_factor_is_all_reduced_whole(options):
+    s = jm.build_schedule(with_long_modes(), backend="xla", mesh=line(4))
+    assert collectives(s, **options) == {
+        "reduce-scatter": ["f32[257,5]", "f32[300,5]"],
+        "all-gather": ["f32[1028,5]", "f32[1200,5]", "f32[4,5]", "f32[4,5]"],
+        "all-reduce": ["f32[5,5]", "f32[5,5]", "f32[9,5]", "f32[]", "s32[]"],
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "mesh", "options"),
+    [
+        ("auto", lambda: line(4), {"accelerate": True}),
+        ("xla", grid, {"nonnegative": [0], "l1": {2: 0.1}}),
+        pytest.param("auto", grid, {"nonnegative": True}, marks=pytest.mark.slow),
+        pytest.param("xla", lambda: line(3), {"reg": 0.1}, marks=pytest.mark.slow),
+        pytest.param("pallas-interpret", lambda: line(4), {}, marks=pytest.mark.slow),
+    ],
+)
+def test_devices_that_solve_for_their_own_rows_agree_with_one_device(name, mesh, options):
+    x = with_long_modes()
+    shared, alone = (
+        jm.cp_als(s, 3, max_iters=4, tol=0, **options)
+        for s in (
+            jm.build_schedule(x, backend=name, mesh=mesh()),
+            jm.build_schedule(x, backend="numpy"),
+        )
+    )
+    np.testing.assert_allclose(shared.fits, alone.fits, atol=1e-6)
+    for ours, theirs in zip(*map(jax.tree.leaves, (shared.model, alone.model)), strict=True):
+        assert_close(ours, theirs, 1e-3)
+
+
+def test_joined_rows_are_the_whole_factor_where_columns_are_zero_on_some_devices_or_all():
+    factor = np.random.default_rng(0).random((1025, 4), np.float32) * np.float32([1, 1e9, 0, 0])
+    factor[:100, 2] = 1e-6
+
+    def rejoined(factor):
+        rows = divided_rows(("shards",), len(factor))
+        own = algebra.unit_columns_and_gram(jnp, rows.summed(factor / 4))
+        return rows.joined(algebra.Solution(*own, jnp.float32(1)))
+
+    whole = PartitionSpec()
+    run = jax.shard_map(rejoined, mesh=line(4), in_specs=whole, out_specs=whole, check_vma=False)
+    weights, columns, gram, inner = jax.device_get(jax.jit(run)(factor))
+    np.testing.assert_allclose(columns * weights, factor, rtol=1e-5)
+    np.testing.assert_allclose(columns[:, 3], 1025**-0.5, rtol=1e-5)
+    np.testing.assert_allclose(gram, columns.T.astype(float) @ columns, rtol=1e-5)
+    assert inner == 4
+
+
+@pytest.mark.slow
+def test_a_gradient_passes_through_divided_rows():
+    x = with_long_modes()
+
+    def slope(mesh):
+        s = jm.build_schedule(x, backend="xla", mesh=mesh)
+        return jax.grad(lambda reg: jm.cp_als(s, 2, max_iters=2, tol=0, reg=reg).model.weights[0])(
+            0.1
+        )
+
+    assert_close(slope(line(4)), slope(None), 1e-3)
 
 
 def test_a_checkpoint_resumes_on_other_devices(build, tmp_path):
