@@ -29,6 +29,8 @@ from jaxmttkrp._util.arrays import Array, Factors
 
 # The largest ranks at which a program holds whole rows, and three square matrices, in registers.
 _WIDEST_ROW, _WIDEST_SQUARE = 1024, 64
+# From this many rows on, copies of a factor take room that matters.
+_LONG_FACTOR = 1 << 16
 
 
 def is_gpu(device: jax.Device) -> bool:
@@ -107,7 +109,25 @@ class Pallas(Backend):
         return sums.column_sums(block_totals(part, factors, formula, self.interpret))[0]
 
     def least_squares(self, costs: Costs, *args: Any) -> algebra.Solution:
-        return algebra.least_squares(*args, solver=self._solve)
+        from jaxmttkrp._backends.pallas.update import least_squares
+
+        rhs, normal, weights, unit, _ = args
+        if not _is_updated_in_place(rhs):
+            return algebra.least_squares(*args, solver=self._solve)
+        fast = functools.partial(least_squares, interpret=self.interpret)
+        like = algebra.Solution(weights, rhs, normal, unit)
+        return opaque(fast, algebra.least_squares, args, like)
+
+    def normalised(self, factor: Array, weights: Array) -> tuple[Array, Array, Array]:
+        from jaxmttkrp._backends.pallas.update import normalised
+
+        plain = functools.partial(algebra.unit_columns_and_gram, self.xp)
+        if not _is_updated_in_place(factor):
+            return plain(factor)
+        like = weights, factor, jax.ShapeDtypeStruct(weights.shape * 2, factor.dtype)
+        return opaque(
+            functools.partial(normalised, interpret=self.interpret), plain, [factor], like
+        )
 
     def hals(self, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
         from jaxmttkrp._backends.pallas.dense import hals
@@ -133,6 +153,12 @@ class Pallas(Backend):
         from jaxmttkrp._backends.pallas.kernel import mttkrp
 
         return mttkrp(core.passes[mode], factors, mode, core.shape[mode], formula, self.interpret)
+
+
+def _is_updated_in_place(factor: Array) -> bool:
+    """Whether `update.py` takes a factor. Its products are for float32 alone."""
+    length, rank = factor.shape
+    return length >= _LONG_FACTOR and rank <= _WIDEST_SQUARE and factor.dtype == np.float32
 
 
 def _for_kernel(function: EntryFunction, factors: Factors) -> Formula | None:

@@ -78,6 +78,10 @@ _FUSED, _SUMS = {"fused formula", "entry sums"}, {"mttkrp_blocks", "entry_sum_bl
 _PRODUCT = {"tile": an_eighth_of_the_registers}
 _TTMC = {"tile": a_tile_of_outer_products}
 _UPDATE = {"tensor": tensors.no_tensor, "pallas": set(), "tile": four_vectors}
+_IN_PLACE = _UPDATE | {
+    "pallas": {"solve_rows"},
+    "allows": lambda draw: draw.rank <= 64 and draw.dtype == "float32",
+}
 
 SCENARIOS = {
     "loose": Scenario(
@@ -132,6 +136,8 @@ SCENARIOS = {
     "hals": Scenario(op.Hals(), tensors.no_tensor, {"hals"}, {"hals"}),
     "long-factor": Scenario(op.LongFactor(), paths={"random start", "product in place"}, **_UPDATE),
     "column-map": Scenario(op.ColumnMap(), paths={"column map"}, **_UPDATE),
+    "least-squares-in-place": Scenario(op.LeastSquares(False, True), paths=set(), **_IN_PLACE),
+    "overshoot-in-place": Scenario(op.LeastSquares(True, True), paths=set(), **_IN_PLACE),
 }
 
 

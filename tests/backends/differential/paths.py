@@ -90,7 +90,9 @@ def in_pallas():
         launched.add(options["name"])
         return pallas_call(kernel, **options)
 
-    with mock.patch.object(pallas, "pallas_call", record):
+    # The draws with many rows count as long factors.
+    long = mock.patch("jaxmttkrp._backends.pallas._LONG_FACTOR", 1000)
+    with mock.patch.object(pallas, "pallas_call", record), long:
         yield launched
 
 

@@ -28,6 +28,7 @@ import jaxmttkrp as jm
 from jaxmttkrp._backends import backend_named
 from jaxmttkrp._backends.pallas import dense
 from jaxmttkrp._building.builder import Builder
+from jaxmttkrp._dense.algebra import Overshoot
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._methods import METHODS
 from jaxmttkrp._ops import ops
@@ -36,7 +37,15 @@ from jaxmttkrp._tensor.entries import Entries
 from tests.backends.pallas.ptx import WIDE_LOAD, inner_loops
 from tests.support import random_tensor
 
-KERNELS = ("mttkrp_blocks", "mttkrp_pieces", "entry_sum_blocks", "inverse_root", "hals")
+KERNELS = (
+    "mttkrp_blocks",
+    "mttkrp_pieces",
+    "entry_sum_blocks",
+    "inverse_root",
+    "hals",
+    "solve_rows",
+    "sum_rows",
+)
 # Compute capability, order, rank, precision and block size.
 KERNEL_CASES = [
     (8, 3, 32, "float32", 512),
@@ -98,7 +107,8 @@ def naming_a_gpu(major=8):
     return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), (), abstract_device=gpu))
 
 
-def compiled(major, function, *args):
+def on_gpu(tree, major=8):
+    """The shapes of a tree's arrays, placed on a GPU that need not exist."""
     limits = " ".join(f"{name}: {value}" for name, value in _LIMITS.items())
     config = (
         f'platform_name: "CUDA" device_description_str: "{_NAMES[major]}" '
@@ -106,7 +116,11 @@ def compiled(major, function, *args):
     )
     topology = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
     sharding = jax.sharding.make_single_device_sharding(topology.devices[0])
-    args = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), args)
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree)
+
+
+def compiled(major, function, *args):
+    args = on_gpu(args, major)
     with naming_a_gpu(major):
         return jax.jit(function).lower(*args).compile()
 
@@ -180,6 +194,12 @@ def report_kernels(dumps, major, order, rank, dtype, block_size):
     }
     if rank <= 64:
         functions["inverse_root"] = lambda s, f: dense.inverse_root(f[1][:rank], interpret=False)
+    if rank <= 64 and dtype == "float32":
+        functions["update"] = lambda s, f: ops.least_squares(s, f[1], f[1][:rank], f[1][0])
+        functions["overshoot"] = lambda s, f: ops.least_squares(
+            s, f[1], f[1][:rank], f[1][0], Overshoot(-f[1], f[1][0, 0])
+        )
+        functions["normalised"] = lambda s, f: ops.normalised(s, f[1], f[1][0])
     with jax.enable_x64(dtype == "float64"):
         # The long mode has 32-bit indices, and the others 16-bit ones.
         x = random_tensor((6, 70_000, 5, 4, 3, 2, 2, 2)[:order], 30_000, skew=4)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from jaxmttkrp._methods import METHODS
+from jaxmttkrp._solvers import memory
 from tests.backends.pallas.compile_for_cuda import (
     KERNEL_CASES,
     KERNELS,
@@ -19,15 +20,16 @@ from tests.backends.pallas.compile_for_cuda import (
     SWEEP_SHAPE,
     find_ptxas,
 )
+from tests.backends.pallas.device_memory import MEMORY_CASES, RANK
 
 
 @functools.cache
-def reports(kind):
+def reports(kind, script="compile_for_cuda"):
     if find_ptxas() is None:
         reason = "XLA's GPU compiler is missing: install the cuda-compiler extra"
         (pytest.fail if os.environ.get("JAXMTTKRP_REQUIRE_CUDA_COMPILER") else pytest.skip)(reason)
     done = subprocess.run(
-        [sys.executable, "-m", "tests.backends.pallas.compile_for_cuda", kind],
+        [sys.executable, "-m", f"tests.backends.pallas.{script}", kind],
         cwd=Path(__file__).parents[3],
         capture_output=True,
         text=True,
@@ -55,6 +57,8 @@ def at_rank_32():
 
 def test_registers_leave_room_for_many_programs():
     for function, kernel in at_rank_32():
+        if kernel["name"].endswith("_rows"):
+            continue  # a dense product has all its loads at hand, and needs no other programs
         # An entrywise pass also holds the rows of its slices, and a model for each step.
         assert kernel["registers"] <= (112 if function == "entrywise" else 80), (function, kernel)
 
@@ -100,3 +104,15 @@ def test_a_sweep_never_waits_for_the_host_and_has_few_launches(case):
         assert (report["cusolver"] == 0) == (backend == "pallas"), report
     # Any method: a fixed share, and a few launches around each of its passes over the nonzeros.
     assert per_mode <= 40 + 10 * METHODS[method].method().passes, report
+
+
+@pytest.mark.parametrize(("method", "shape"), MEMORY_CASES, ids=str)
+def test_a_run_is_refused_by_what_its_programs_for_sm_80_reserve(method, shape):
+    found = reports("methods", "device_memory")
+    (report,) = (report for report in found if report["case"] == [method, list(shape)])
+    factors, longest = 4 * RANK * sum(shape), 4 * RANK * max(shape)
+    # The check compiles unless the estimate is twice the room, or so many factors would fit.
+    assert report["estimate"] <= 2 * report["reserved"], report
+    assert factors <= report["reserved"] <= memory._MOST_COPIES * factors, report
+    if method == "als":
+        assert report["estimate"] <= report["reserved"] <= factors + 1.1 * longest, report

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmttkrp._backends.pallas import INTERPRETED
+from jaxmttkrp._backends.pallas import INTERPRETED, update
 from jaxmttkrp._dense import algebra, sums
 from tests.support import assert_close
 
@@ -58,6 +58,25 @@ def test_non_negative_passes_set_each_column_in_turn(rows, rank, passes):
         step = (rhs[:, r] - expected @ normal[:, r]) / normal[r, r]
         expected[:, r] = np.maximum(expected[:, r] + step, 0)
     assert_close(INTERPRETED.hals(*map(np.float32, (guess, rhs, normal)), passes), expected)
+
+
+def test_a_long_factor_is_solved_for_in_place_and_a_zero_column_becomes_constant():
+    rng = np.random.default_rng(0)
+    rhs, normal = rng.random((2100, 3)) * [1, 0, 1], np.array([[1, 0, 0.5], [0, 1, 0], [0.5, 0, 1]])
+    args = (np.float32(a) for a in (rhs, normal, np.ones(3), 7))
+    weights, columns, gram, inner = jax.jit(lambda *a: update.least_squares(*a, None, True))(*args)
+    factor = np.linalg.solve(normal, rhs.T).T / 7
+    assert_close(columns * weights[None, :], factor)
+    assert_close(columns[:, 1], np.full(2100, 2100**-0.5))
+    assert_close(gram, np.asarray(columns, float).T @ np.asarray(columns, float))
+    assert_close(inner, np.sum(factor * rhs) / 7)
+
+
+def test_the_gram_matrix_of_a_long_factor_of_equal_rows_does_not_drift():
+    factor = np.full((70_001, 2), np.float32([0.1, 0.7]))
+    norms, _, gram = jax.jit(INTERPRETED.normalised)(factor, np.ones(2, np.float32))
+    assert_close(norms, factor[0].astype(float) * 70_001**0.5, 1e-6)
+    assert_close(gram, np.ones((2, 2)), 1e-6)
 
 
 def test_a_gram_matrix_by_one_batch_of_panels():

@@ -14,6 +14,7 @@ from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._tensor.synthetic import KINDS
 from jaxmttkrp._util.arrays import is_padding
 from tests.backends.pallas.compile_for_cuda import gpu_schedule
+from tests.backends.pallas.device_memory import largest_schedule
 from tests.support import parts_of, random_tensor
 
 
@@ -154,3 +155,9 @@ def test_a_huge_slice_is_planned_with_the_temporaries_of_one_part(monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2 * len(entries.values)  # less than one column of indices
+
+
+@pytest.mark.parametrize("name", TENSORS)
+def test_no_layout_is_larger_than_the_bound_behind_the_table_of_device_memory(full_device, name):
+    x = TENSORS[name]()
+    assert gpu_schedule(x, "pallas").nbytes <= largest_schedule(x.shape, x.nnz).nbytes

@@ -11,7 +11,15 @@ import pytest
 from jax import lax
 
 import jaxmttkrp as jm
-from jaxmttkrp._backends.pallas import COMPILED, INTERPRETED, dense, formulas, kernel, launching
+from jaxmttkrp._backends.pallas import (
+    COMPILED,
+    INTERPRETED,
+    dense,
+    formulas,
+    kernel,
+    launching,
+    update,
+)
 from jaxmttkrp._ops import ops
 from jaxmttkrp._plumbing.formula import Formula
 from jaxmttkrp._util.arrays import filler
@@ -109,7 +117,9 @@ def test_the_other_kernels_stay_in_bounds_and_write_once(accesses):
     INTERPRETED.entry_sum(core, factors, RESIDUAL)
     dense.inverse_root(normal, interpret=True)
     dense.hals(*np.ones((2, 130, 3), np.float32), normal, 1, interpret=True)
-    assert len({one.shape for one in accesses() if one.writes}) == 3
+    rows = np.ones((37, 3), np.float32)
+    update._pass_over_rows(rows, update._Problem(normal, rows[:1], rows, *[rows[:1]] * 3), True)
+    assert len({one.shape for one in accesses() if one.writes}) == 5
     assert in_bounds(accesses())
     assert most_writes_to_one_place(accesses()) == 1
 
