@@ -13,6 +13,7 @@ from jax.experimental import pallas as pl
 from jaxmttkrp._backends.pallas.launching import Ref, iota, launch, load_rows, shaped, store_rows
 
 _PER_THREAD = 4  # one 128-bit load in float32
+_MOST_THREADS = 256  # with more, `ptxas` spills so as to fit a second program
 _HALS_ELEMENTS = 512  # in a program's rows of the factor
 
 _Carry = TypeVar("_Carry")
@@ -57,10 +58,8 @@ def inverse_root(normal: Array, interpret: bool) -> Array:
         *_, root = _repeat(rank, add_column, (rest, zeros, zeros))
         store_rows(out, index, index, index < rank, root + spoiled)
 
-    shape = shaped(normal, rank, rank)
-    return launch(
-        kernel, "inverse_root", width**2 // _PER_THREAD, out_shape=shape, interpret=interpret
-    )(normal)
+    shape, threads = shaped(normal, rank, rank), min(width**2 // _PER_THREAD, _MOST_THREADS)
+    return launch(kernel, "inverse_root", threads, out_shape=shape, interpret=interpret)(normal)
 
 
 def hals(guess: Array, rhs: Array, normal: Array, passes: int, interpret: bool) -> Array:

@@ -19,20 +19,28 @@ from jaxmttkrp._dense.sums import EXACT
 # Triton multiplies no matrix with a shorter side than this.
 _TILE = 16
 _ROWS_PER_PROGRAM = 2048
+# A thread holds whole columns of the root. With more threads each has too few registers for that.
+_THREADS_PER_COLUMN = 4
+
+
+class _Beyond(NamedTuple):
+    """An overshoot solves for `rhs + old * pull`, and gives `solution * gain - old * back`.
+
+    All but `old` are single rows.
+    """
+
+    old: Array
+    pull: Array
+    gain: Array
+    back: Array
 
 
 class _Problem(NamedTuple):
-    """A row of the solution is `(rhs * scale + old * pull) @ root.T @ root * gain - old * back`.
-
-    All but `root` and `old` are single rows. Without an overshoot the last four are `None`.
-    """
+    """The solution is `(rhs * scale) @ root.T @ root`, where `scale` is a single row."""
 
     root: Array
     scale: Array
-    old: Array | None = None
-    pull: Array | None = None
-    gain: Array | None = None
-    back: Array | None = None
+    beyond: _Beyond | None = None
 
 
 class _Sums(NamedTuple):
@@ -60,7 +68,8 @@ def least_squares(
         pull = jnp.diagonal(normal) * (beta * damping(len(normal), normal.dtype))
         root = inverse_root(normal + jnp.diag(pull), interpret)
         rows = sizes * pull[None, :], ones * (1 + beta), sizes * beta
-        problem = _Problem(root, ones * (HEADROOM / unit), jnp.asarray(overshoot.columns), *rows)
+        beyond = _Beyond(jnp.asarray(overshoot.columns), *rows)
+        problem = _Problem(root, ones * (HEADROOM / unit), beyond)
     update, sums = _pass_over_rows(rhs, problem, interpret)
     norms, columns, gram = _unit_columns(update, sums)
     return Solution(norms / HEADROOM, columns, gram, sums.inner.sum() / HEADROOM**2)
@@ -98,15 +107,15 @@ def _pass_over_rows(
             return load_rows(ref, iota(count), columns, iota(count) < ref.shape[0])
 
         def solved(rhs: Array, rows: Array, given: _Problem) -> Array:
-            root, old = first_rows(given.root, width), given.old
-            if old is not None:
-                old = load_rows(old, rows, columns, rows < length)
-                rhs += old * first_rows(given.pull, 1)
+            root, beyond = first_rows(given.root, width), given.beyond
+            if beyond is not None:
+                old = load_rows(beyond.old, rows, columns, rows < length)
+                rhs += old * first_rows(beyond.pull, 1)
             # Two products, since the error of one with the inverse grows with the condition number.
             solution = _product(_product(rhs, root.T), root)
-            if old is None:
+            if beyond is None:
                 return solution
-            return solution * first_rows(given.gain, 1) - old * first_rows(given.back, 1)
+            return solution * first_rows(beyond.gain, 1) - old * first_rows(beyond.back, 1)
 
         def add_tile(first: Array, totals: list[Sum]) -> list[Sum]:
             rows = first + iota(_TILE)
@@ -131,7 +140,7 @@ def _pass_over_rows(
     sums, *out = launch(
         kernel,
         "solve_rows" if solves else "sum_rows",
-        width * width // 8,
+        _THREADS_PER_COLUMN * width,
         out_shape=[
             shaped(matrix, programs * height, rank),
             *[shaped(matrix, length, rank)] * solves,

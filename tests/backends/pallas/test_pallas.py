@@ -118,7 +118,8 @@ def test_the_other_kernels_stay_in_bounds_and_write_once(accesses):
     dense.inverse_root(normal, interpret=True)
     dense.hals(*np.ones((2, 130, 3), np.float32), normal, 1, interpret=True)
     rows = np.ones((37, 3), np.float32)
-    update._pass_over_rows(rows, update._Problem(normal, rows[:1], rows, *[rows[:1]] * 3), True)
+    beyond = update._Beyond(rows, *[rows[:1]] * 3)
+    update._pass_over_rows(rows, update._Problem(normal, rows[:1], beyond), True)
     assert len({one.shape for one in accesses() if one.writes}) == 5
     assert in_bounds(accesses())
     assert most_writes_to_one_place(accesses()) == 1
