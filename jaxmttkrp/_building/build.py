@@ -1,7 +1,6 @@
 """`build_schedule`: a caller's tensor and options, on one device or on a mesh."""
 
 import os
-from typing import Any
 
 import jax
 import numpy as np
@@ -23,7 +22,7 @@ from jaxmttkrp._util.checks import checked_choice
 
 
 def build_schedule(
-    x: Any,
+    x: object,
     format: str = "hb-csf",
     backend: str = "auto",
     *,
@@ -78,7 +77,7 @@ def _builder(format: Format, backend: str, placement: Placement) -> Builder:
 
 
 def _on_mesh(
-    x: Any, format: Format, backend: str, mesh: Mesh, variable: bool, merge: bool
+    x: object, format: Format, backend: str, mesh: Mesh, variable: bool, merge: bool
 ) -> Schedule:
     placement = MeshPlacement(mesh)
     with (processes := placement.processes).together():

@@ -19,7 +19,7 @@ from jaxmttkrp._util.errors import DisagreementError, warn
 from jaxmttkrp._util.process import check_jax_can_run
 
 
-def resolve_backend(name: str, device: Any, dtype: np.dtype) -> str:
+def resolve_backend(name: str, device: jax.Device | None, dtype: np.dtype) -> str:
     """The back end that `name` means on `device`, which is `None` for the host."""
     if device is not None:
         check_jax_can_run()

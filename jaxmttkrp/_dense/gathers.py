@@ -18,7 +18,7 @@ Carry = TypeVar("Carry")
 _FIRST = np.int32(0)
 
 
-def take(array: Any, index: Any) -> Array:
+def take(array: Any, index: np.ndarray | Array) -> Array:
     """Rows of `array`. The host has checked the indices, and XLA fuses only unchecked gathers."""
     return take_column(array, lax.expand_dims(index, [index.ndim]))
 
@@ -34,12 +34,12 @@ def take_column(array: Array, column: Array) -> Array:
     return lax.gather(array, column, axes, (1, *array.shape[1:]), mode="promise_in_bounds")
 
 
-def add_rows(out: Array, rows: Any, terms: Array) -> Array:
+def add_rows(out: Array, rows: np.ndarray | Array, terms: Array) -> Array:
     """`out` plus the segment sum of `terms`, leaving out those whose row it does not have."""
     return out.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
 
 
-def row_product(factors: Factors, indices: Mapping[int, Any], *more: Array) -> Array:
+def row_product(factors: Factors, indices: Mapping[int, np.ndarray | Array], *more: Array) -> Array:
     """The elementwise product of the rows at `indices`, and of `more`."""
     rows = [take(factors[mode], index) for mode, index in indices.items()]
     return functools.reduce(operator.mul, [*more, *rows])
@@ -64,15 +64,15 @@ class Chunk(NamedTuple):
         repeated = jnp.arange(self.size, dtype=jnp.int32) < self.first_new - self.start
         return jnp.where(repeated, -1, self.of(rows))
 
-    def of(self, array: Any) -> Array:
+    def of(self, array: np.ndarray | Array) -> Array:
         """This chunk of an array."""
         return lax.dynamic_slice_in_dim(array, self.start, self.size, allow_negative_indices=False)
 
-    def of_each(self, arrays: Mapping[int, Any]) -> dict[int, Array]:
+    def of_each(self, arrays: Mapping[int, np.ndarray | Array]) -> dict[int, Array]:
         """This chunk of each mode's array."""
         return {mode: self.of(array) for mode, array in arrays.items()}
 
-    def column(self, array: Any, slot: int) -> Array:
+    def column(self, array: np.ndarray | Array, slot: int) -> Array:
         """This chunk of a column, cut from the whole: XLA copies out a chunk that has many uses."""
         corner = self.start, self.start.dtype.type(slot)
         return lax.dynamic_slice(array, corner, (self.size, 1), allow_negative_indices=False)
@@ -96,7 +96,7 @@ def row_bytes(matrix: Array) -> int:
     return matrix.shape[1] * matrix.dtype.itemsize
 
 
-def sample(factors: Factors, coords: Mapping[int, Any], chunk_bytes: int) -> Array:
+def sample(factors: Factors, coords: Mapping[int, np.ndarray | Array], chunk_bytes: int) -> Array:
     """The model's value at coordinates in bounds, given as arrays that broadcast together."""
     # Indices that several entries share come first, so that their rows are multiplied once.
     coords = dict(sorted(coords.items(), key=lambda item: item[1].size))

@@ -7,7 +7,7 @@ import contextlib
 import functools
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -32,8 +32,8 @@ class Processes:
     The methods are collective: every process must make the same calls in the same order.
     """
 
-    def __init__(self, devices: Iterable[Any] = ()) -> None:
-        firsts: dict[int, Any] = {}
+    def __init__(self, devices: Iterable[jax.Device] = ()) -> None:
+        firsts: dict[int, jax.Device] = {}
         for device in devices:
             firsts.setdefault(device.process_index, device)
         if firsts and jax.process_index() not in firsts:
@@ -61,7 +61,7 @@ class Processes:
         """Every process's `item`, which must be fit for JSON."""
         return [json.loads(text) for text in self._meet(json.dumps(item).encode())]
 
-    def require_same(self, settings: dict[str, Any]) -> None:
+    def require_same(self, settings: Mapping[str, object]) -> None:
         """Refuse settings that differ between processes, and name the first."""
         first, *others = self.share(settings)
         for number, other in zip(self._ids[1:], others, strict=True):
@@ -146,8 +146,8 @@ def is_lost_contact(error: BaseException) -> bool:
 
 @functools.cache
 def _compiled(
-    devices: tuple[Any, ...], collective: Callable[..., jax.Array], args: tuple[int, ...]
-) -> tuple[Mesh, Any]:
+    devices: tuple[jax.Device, ...], collective: Callable[..., jax.Array], args: tuple[int, ...]
+) -> tuple[Mesh, Callable[[jax.Array], jax.Array]]:
     mesh, spec = Mesh(devices, (_AXIS,)), PartitionSpec(_AXIS)
     mapped = jax.shard_map(
         lambda raw: collective(raw, *args), mesh=mesh, in_specs=spec, out_specs=spec

@@ -2,7 +2,6 @@
 
 import bisect
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from jaxmttkrp._util.sorting import lex_sort, pointers
 _OVERSAMPLING = 16
 
 
-def local_shards(x: Any, placement: MeshPlacement) -> list[Entries]:
+def local_shards(x: object, placement: MeshPlacement) -> list[Entries]:
     """The shards of this process's devices, from the tensor or this process's part of it.
 
     They are consecutive ranges of the sorted nonzeros, all of one length but the last, so a heavy
@@ -40,7 +39,7 @@ def _shard_size(nnz: int, devices: int) -> int:
     return -(-nnz // devices)
 
 
-def _sorted_range(x: Any, devices: int, processes: Processes) -> tuple[Entries, int]:
+def _sorted_range(x: object, devices: int, processes: Processes) -> tuple[Entries, int]:
     """This process's range of the sum of all parts, and the length of a shard.
 
     A sample sort brings equal coordinates to one process, which sums them. Only then is the
@@ -65,7 +64,7 @@ def _sorted_range(x: Any, devices: int, processes: Processes) -> tuple[Entries, 
     return Entries(*_unpacked(records), shape), size
 
 
-def _records(x: Any, processes: Processes) -> tuple[np.ndarray, tuple[int, ...]]:
+def _records(x: object, processes: Processes) -> tuple[np.ndarray, tuple[int, ...]]:
     """A part's nonzeros in a type that all processes share, and the shape that holds all parts."""
     part = None if x is None else as_tensor(x)
     about = processes.share(None if part is None else [part.shape, part._value_type.itemsize])

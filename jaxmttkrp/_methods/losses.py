@@ -22,7 +22,7 @@ class Domain(NamedTuple):
     """The values that a loss is for, in words and as a test."""
 
     words: str
-    holds: Callable[[Any], Any]
+    holds: Callable[[Array], Array]
 
 
 class Loss(NamedTuple):

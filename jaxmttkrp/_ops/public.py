@@ -14,12 +14,13 @@ from jaxmttkrp._ops.arguments import as_schedule, checked_factors, checked_model
 from jaxmttkrp._ops.unfolding import Unfolding
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._util.arrays import Array, Factors
 from jaxmttkrp._util.checks import checked_mode
 
 _jitted = functools.cache(jax.jit)
 
 
-def mttkrp(x: Any, factors: Sequence[Any], mode: int) -> Any:
+def mttkrp(x: object, factors: Sequence[Any], mode: int) -> Any:
     """The matricised tensor times the Khatri-Rao product of the other modes' factors.
 
     In mode 0 of a 3-way tensor, `out[i, r] = Σ x[i, j, k] factors[1][j, r] factors[2][k, r]`.
@@ -41,7 +42,7 @@ def mttkrp(x: Any, factors: Sequence[Any], mode: int) -> Any:
     return like(_run(_mttkrp, s, inputs, mode=mode), factors[1 if mode == 0 else 0])
 
 
-def ttmc(x: Any, factors: Sequence[Any], mode: int) -> Any:
+def ttmc(x: object, factors: Sequence[Any], mode: int) -> Any:
     """The tensor times the factor of every mode but one: a chain of tensor-times-matrix products.
 
     In mode 0 of a 3-way tensor, `out[i, a, b] = Σ x[i, j, k] factors[1][j, a] factors[2][k, b]`.
@@ -65,7 +66,7 @@ def ttmc(x: Any, factors: Sequence[Any], mode: int) -> Any:
     return like(_run(_ttmc, s, inputs, mode=mode), factors[1 if mode == 0 else 0])
 
 
-def squared_error(x: Any, model: Any) -> Any:
+def squared_error(x: object, model: object) -> Any:
     """‖X − M‖² for a CP model M, with absent entries as zeros. It takes one MTTKRP.
 
     It is differentiable in the weights, the factors and, through `with_values`, the values.
@@ -81,7 +82,7 @@ def squared_error(x: Any, model: Any) -> Any:
     return _run(_squared_error, s, checked_model(s, model))
 
 
-def _run(function: Callable[..., Any], s: Schedule, arrays: Any, **static: int) -> Any:
+def _run(function: Callable[..., Array], s: Schedule, arrays: object, **static: int) -> Array:
     if s._on_host:
         return function(s, arrays, **static)
     # An explicit transfer, which `jax.transfer_guard` allows.
@@ -89,16 +90,16 @@ def _run(function: Callable[..., Any], s: Schedule, arrays: Any, **static: int) 
     return _jitted(function, static_argnames=tuple(static))(s, arrays, **static)
 
 
-def _mttkrp(s: Schedule, factors: list[Any], mode: int) -> Any:
+def _mttkrp(s: Schedule, factors: Factors, mode: int) -> Array:
     return ops.spmd(functools.partial(ops.mttkrp, mode=mode), s, factors)
 
 
-def _ttmc(s: Schedule, factors: list[Any], mode: int) -> Any:
+def _ttmc(s: Schedule, factors: Factors, mode: int) -> Array:
     matrix = ops.spmd(lambda s, factors: Unfolding(s, factors, mode).whole(), s, factors)
     return matrix.reshape(-1, *(factor.shape[1] for factor in factors if factor is not None))
 
 
-def _squared_error(s: Schedule, model: CPModel) -> Any:
+def _squared_error(s: Schedule, model: CPModel) -> Array:
     xp, (weights, factors) = ops.namespace(s), model
     mode = s.shape.index(min(s.shape))
     inner = xp.sum(column_sums(_mttkrp(s, factors, mode) * factors[mode]) * weights)

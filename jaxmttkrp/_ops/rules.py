@@ -17,12 +17,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
 
 from jaxmttkrp._backends import backend_named
 from jaxmttkrp._dense.gathers import sample, take
 from jaxmttkrp._plumbing.opaque import (
+    Dims,
     alike,
     lower_locally,
     one_by_one,
@@ -31,14 +34,14 @@ from jaxmttkrp._plumbing.opaque import (
     run_eagerly,
 )
 from jaxmttkrp._schedule.layout import Core
-from jaxmttkrp._util.arrays import Array, filler
+from jaxmttkrp._util.arrays import Array, Factors, filler
 
 # Arguments: the operands of T but the target, then the core's other arrays.
 # Parameters: `target`, `operands` (how many T has) and `tree` (the core's structure).
 contract_p = Primitive("jaxmttkrp_contract")
 
 
-def mttkrp(core: Core, factors: Sequence[Any], mode: int) -> Array:
+def mttkrp(core: Core, factors: Factors, mode: int) -> Array:
     """The MTTKRP of a core, open to every JAX transformation."""
     operands = [*factors] if core.values is None else [*factors, core.values]
     leaves, tree = jax.tree.flatten(dataclasses.replace(core, values=None))
@@ -75,12 +78,14 @@ def _without(items: Sequence[Any], index: int) -> list[Any]:
     return [*items[:index], *items[index + 1 :]]
 
 
-def _unpack(args: Sequence[Any], target: int, operands: int, tree: Any) -> tuple[list[Any], Core]:
+def _unpack(
+    args: Sequence[Any], target: int, operands: int, tree: PyTreeDef
+) -> tuple[list[Any], Core]:
     given = [*args[:target], None, *args[target : operands - 1]]
     return given, jax.tree.unflatten(tree, args[operands - 1 :])
 
 
-def _contract(*args: Array, target: int, operands: int, tree: Any) -> Array:
+def _contract(*args: Array, target: int, operands: int, tree: PyTreeDef) -> Array:
     given, core = _unpack(args, target, operands, tree)
     order = len(core.shape)
     if target == order:
@@ -90,7 +95,7 @@ def _contract(*args: Array, target: int, operands: int, tree: Any) -> Array:
     return backend_named(core.backend).mttkrp(filled(core, target), given[:order], target)
 
 
-def _abstract(*args: Any, target: int, operands: int, tree: Any) -> Any:
+def _abstract(*args: ShapedArray, target: int, operands: int, tree: PyTreeDef) -> ShapedArray:
     _, core = _unpack(args, target, operands, tree)
     factor = args[0]
     if target == len(core.shape):
@@ -99,7 +104,7 @@ def _abstract(*args: Any, target: int, operands: int, tree: Any) -> Any:
     return result_type(factor, (core.shape[target], factor.shape[1]), factor.dtype)
 
 
-def _jvp(args: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tuple[Array, Any]:
+def _jvp(args: Sequence[Array], tangents: Sequence[object], **params: Any) -> tuple[Array, Array]:
     out = contract_p.bind(*args, **params)
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     if any(
@@ -117,7 +122,9 @@ def _jvp(args: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tuple[A
     return out, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(out)
 
 
-def _transpose(cotangent: Any, *args: Any, target: int, operands: int, tree: Any) -> list[Any]:
+def _transpose(
+    cotangent: Any, *args: Any, target: int, operands: int, tree: PyTreeDef
+) -> list[Any]:
     (linear,) = (i for i, arg in enumerate(args) if ad.is_undefined_primal(arg))
     cotangents: list[Any] = [None] * len(args)
     if not isinstance(cotangent, ad.Zero):
@@ -129,7 +136,9 @@ def _transpose(cotangent: Any, *args: Any, target: int, operands: int, tree: Any
     return cotangents
 
 
-def _batch(axis: Any, args: Sequence[Any], dims: Sequence[Any], **params: Any) -> tuple[Array, Any]:
+def _batch(
+    axis: object, args: Sequence[jax.Array], dims: Dims, **params: Any
+) -> tuple[Array, int | None]:
     if all(dim is None for dim in dims):
         return contract_p.bind(*args, **params), None
     return per_device(functools.partial(_batched, **params), axis, args, dims), 0

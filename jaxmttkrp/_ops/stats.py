@@ -23,7 +23,7 @@ _MODEL = (
 
 
 def stats(
-    x: Any, *, fiber_threshold: int | None = 128, block_size: int | None = 512
+    x: object, *, fiber_threshold: int | None = 128, block_size: int | None = 512
 ) -> dict[str, Any]:
     """Slices, fibers, storage, operations and modelled load imbalance, ready for JSON.
 

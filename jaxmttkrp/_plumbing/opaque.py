@@ -1,7 +1,7 @@
 """A JAX primitive for code that JAX cannot transform, and the rules that our primitives share."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -17,15 +17,19 @@ from jaxmttkrp._util.arrays import Array
 
 Tree = TypeVar("Tree")
 
+# Where each argument of a batching rule has its batch axis, if it has one.
+Dims = Sequence[int | None]
+_Flat = Callable[..., list[jax.Array]]
+
 opaque_p = Primitive("jaxmttkrp_opaque")
 opaque_p.multiple_results = True
 
 
 def opaque(
-    fast: Callable[..., Any],
-    plain: Callable[..., Any],
-    args: Sequence[Any],
-    like: Any,
+    fast: Callable[..., object],
+    plain: Callable[..., object],
+    args: Sequence[object],
+    like: object,
     *,
     platform: str | None = None,
 ) -> Any:
@@ -38,7 +42,7 @@ def opaque(
     """
     (leaves, tree), (results, out_tree) = jax.tree.flatten(args), jax.tree.flatten(like)
 
-    def flat(function: Callable[..., Any]) -> Callable[..., list[Any]]:
+    def flat(function: Callable[..., object]) -> _Flat:
         return lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(tree, leaves)))
 
     shapes = tuple((result.shape, result.dtype) for result in results)
@@ -63,7 +67,7 @@ def alike(tree: Tree) -> Tree:
     types = [jax.typeof(leaf) for leaf in leaves]
     union = frozenset().union(*(kind.manual_axis_type.varying for kind in types))
 
-    def cast(leaf: Any, kind: Any) -> Any:
+    def cast(leaf: Array, kind: ShapedArray) -> Array:
         leaf = whole(leaf)
         missing = union - kind.manual_axis_type.varying
         return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
@@ -71,7 +75,7 @@ def alike(tree: Tree) -> Tree:
     return jax.tree.unflatten(structure, map(cast, leaves, types))
 
 
-def varying_like(tree: Tree, *others: Any) -> Tree:
+def varying_like(tree: Tree, *others: object) -> Tree:
     """`tree`, varying over every axis of a `shard_map` that it or one of `others` varies over."""
     return alike((tree, others))[0]
 
@@ -82,15 +86,15 @@ def result_type(operand: ShapedArray, shape: tuple[int, ...], dtype: DTypeLike) 
     return operand.update(shape=shape, dtype=dtype, weak_type=False, sharding=uncut)
 
 
-def lower_locally(function: Callable[..., Any], ctx: Any, *args: Any, **params: Any) -> Any:
+def lower_locally(function: Callable[..., object], ctx: Any, *args: Any, **params: object) -> Any:
     """Lower a function as one device's own code, so that no kernel need track what varies."""
     local = ctx.replace(avals_in=[ShapedArray(a.shape, a.dtype) for a in ctx.avals_in])
     return mlir.lower_fun(lambda *a: jax.tree.leaves(function(*a, **params)))(local, *args)
 
 
 def per_device(
-    batched: Callable[..., Any], axis: Any, args: Sequence[Any], dims: Sequence[int | None]
-) -> Any:
+    batched: Callable[..., Tree], axis: Any, args: Sequence[jax.Array], dims: Dims
+) -> Tree:
     """`batched(args, dims)`, whose results have the batch first, on each device's part of it."""
     if not (names := axis.explicit_mesh_axis):
         return batched(args, dims)
@@ -107,33 +111,37 @@ def per_device(
     )(*args)
 
 
-def one_by_one(bind: Callable[..., Any], args: Sequence[Any], dims: Sequence[int | None]) -> Any:
+def one_by_one(bind: Callable[..., Tree], args: Sequence[jax.Array], dims: Dims) -> Tree:
     """`bind` of each member of a batch in turn."""
     batch = {i: jnp.moveaxis(args[i], dim, 0) for i, dim in enumerate(dims) if dim is not None}
     return lax.map(lambda items: bind(*(items.get(i, a) for i, a in enumerate(args))), batch)
 
 
-def _abstract(*args: ShapedArray, shapes: Any, **_: object) -> list[ShapedArray]:
+def _abstract(
+    *args: ShapedArray, shapes: Sequence[tuple[tuple[int, ...], DTypeLike]], **_: object
+) -> list[ShapedArray]:
     return [result_type(args[0], *shape) for shape in shapes]
 
 
-def _lower(ctx: Any, *args: Any, fast: Any, plain: Any, platform: str | None, **_: Any) -> Any:
+def _lower(ctx: Any, *args: Any, fast: _Flat, plain: _Flat, platform: str | None, **_: Any) -> Any:
     module = ctx.module_context
     native = tuple(ctx.platforms or module.platforms) == (platform,)
     allowed = platform is None or (native and not module.lowering_parameters.for_export)
     return lower_locally(fast if allowed else plain, ctx, *args)
 
 
-def _jvp(args: Sequence[Any], tangents: Sequence[Any], *, plain: Any, **_: Any) -> Any:
+def _jvp(
+    args: Sequence[jax.Array], tangents: Sequence[object], *, plain: _Flat, **_: object
+) -> object:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
-    def of_moving(items: dict[int, Any]) -> list[Any]:
+    def of_moving(items: dict[int, jax.Array]) -> list[jax.Array]:
         return varying_like(plain(*(items.get(i, arg) for i, arg in enumerate(args))), args[0])
 
     return jax.jvp(of_moving, [{i: args[i] for i in moving}], [{i: tangents[i] for i in moving}])
 
 
-def _batch(axis: Any, args: Sequence[Any], dims: Sequence[Any], **params: Any) -> Any:
+def _batch(axis: object, args: Sequence[jax.Array], dims: Dims, **params: Any) -> object:
     bind = functools.partial(opaque_p.bind, **params)
     if all(dim is None for dim in dims):
         return bind(*args), [None] * len(params["shapes"])
@@ -145,10 +153,10 @@ def run_eagerly(primitive: Primitive) -> None:
     """Let a primitive run outside `jit`, even where `jax.disable_jit` is on."""
 
     @functools.lru_cache(maxsize=64)
-    def compiled(**params: Any) -> Any:
+    def compiled(**params: object) -> Callable[..., object]:
         return jax.jit(functools.partial(primitive.bind, **params))
 
-    def run(*args: Any, **params: Any) -> Any:
+    def run(*args: Array, **params: Hashable) -> object:
         with jax.disable_jit(False):
             return compiled(**params)(*args)
 

@@ -23,7 +23,7 @@ def checked_int(name: str, value: Any, low: int) -> int:
     return number
 
 
-def checked_switch(name: str, value: Any) -> bool:
+def checked_switch(name: str, value: object) -> bool:
     """`value` as a bool."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False (static under jit), not {value!r}")

@@ -14,6 +14,7 @@ from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.language import Value, Variable, loop, minimum, select, when, while_
 from jaxmttkrp._backends.llvm.layout import Loose
 from jaxmttkrp._backends.llvm.traversal import Block, Output, Run
+from jaxmttkrp._util.arrays import Array
 
 # Each band reads and writes a block's sum again. That pays only if a block has this many nonzeros
 # in a band, on average.
@@ -34,7 +35,7 @@ class Bands(NamedTuple):
     cursors: Any  # (blocks,): each block's first nonzero that is still to come
 
     @classmethod
-    def plan(cls, loose: Loose, factor: Any, cache: int) -> "Bands | None":
+    def plan(cls, loose: Loose, factor: Array, cache: int) -> "Bands | None":
         """Bands for a pass that gathers from this factor alone, if they pay in such a cache."""
         row_bytes = factor.shape[1] * factor.dtype.itemsize
         if cache < _LEAST_CACHE or row_bytes < _LEAST_ROW:

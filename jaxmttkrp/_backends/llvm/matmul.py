@@ -31,7 +31,7 @@ _ROWS_PER_TASK = 192
 _UNROLL = 2
 
 
-def tile_shape(width: int, dtype: Any) -> tuple[int, int]:
+def tile_shape(width: int, dtype: np.dtype) -> tuple[int, int]:
     """The rows and the vectors per row of a tile of sums, which leaves room for its terms."""
     vectors = min(math.ceil(width / target().lanes(dtype)), target().registers // 8)
     return min((target().registers - vectors - 2) // vectors, 8), vectors

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from llvmlite import ir
+from numpy.typing import DTypeLike
 
 from jaxmttkrp._backends.llvm import language
 from jaxmttkrp._backends.llvm.language import (
@@ -43,7 +44,7 @@ class Columns(NamedTuple):
         return self.first + start + width
 
 
-def column_tiles(width: int, dtype: Any, most: int, joined: int = 1) -> Iterator[Columns]:
+def column_tiles(width: int, dtype: DTypeLike, most: int, joined: int = 1) -> Iterator[Columns]:
     """A loop over the columns of a matrix, `most` vectors of `joined` registers at a time."""
     lanes = min(target().lanes(dtype) * joined, 1 << width.bit_length() - 1)
     whole, rest = divmod(width, lanes * most)
@@ -58,7 +59,7 @@ def column_tiles(width: int, dtype: Any, most: int, joined: int = 1) -> Iterator
         yield Columns(width - rest, spans + ending)
 
 
-def all_columns(width: int, dtype: Any) -> Columns:
+def all_columns(width: int, dtype: DTypeLike) -> Columns:
     """The one tile of a matrix's whole rows."""
     (columns,) = column_tiles(width, dtype, width + 1)
     return columns
@@ -71,7 +72,7 @@ class Row:
         self.vectors = list(vectors)
 
     @classmethod
-    def zeros(cls, columns: Columns, dtype: Any) -> "Row":
+    def zeros(cls, columns: Columns, dtype: DTypeLike) -> "Row":
         """A row of variables, to add to with `+=`."""
         return cls(Variable(0, ir.VectorType(type_of(dtype), n)) for _, n, _ in columns.spans)
 
@@ -92,7 +93,7 @@ class Row:
     def __iadd__(self, other: "Row | Number") -> "Row":
         return self.map(operator.iadd, other)
 
-    def to(self, dtype: Any) -> "Row":
+    def to(self, dtype: DTypeLike) -> "Row":
         """The row in another precision."""
         return self.map(lambda vector: vector.to(dtype))
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from llvmlite import ir
+from numpy.typing import DTypeLike
 
 from jaxmttkrp._backends.llvm.language import BYTE, INT, POINTER, Value, builder, when
 
@@ -29,7 +30,7 @@ class Target:
     huge_pages: bool = False  # whether the system allows them
     checked: bool = False
 
-    def lanes(self, dtype: np.dtype) -> int:
+    def lanes(self, dtype: DTypeLike) -> int:
         """How many such numbers a vector holds."""
         return self.vector_bytes // np.dtype(dtype).itemsize
 
