@@ -23,6 +23,7 @@ from ._methods.results import CPResult as CPResult
 from ._methods.results import GCPResult as GCPResult
 from ._methods.results import ImplicitResult as ImplicitResult
 from ._methods.results import PoissonResult as PoissonResult
+from ._methods.results import TuckerResult as TuckerResult
 from ._models import LabelledModel as LabelledModel
 from ._models import plot_convergence as plot_convergence
 from ._models import plot_factors as plot_factors
@@ -37,7 +38,9 @@ from ._solvers.als import cp_als as cp_als
 from ._solvers.completion import cp_complete as cp_complete
 from ._solvers.gcp import cp_gcp as cp_gcp
 from ._solvers.poisson import cp_apr as cp_apr
+from ._solvers.tucker import tucker_als as tucker_als
 from ._tensor.model import CPModel as CPModel
+from ._tensor.model import TuckerModel as TuckerModel
 from ._tensor.sparse import SparseTensor as SparseTensor
 from ._util.errors import DegeneracyWarning as DegeneracyWarning
 from ._util.errors import DisagreementError as DisagreementError

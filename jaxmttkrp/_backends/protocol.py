@@ -12,7 +12,7 @@ from jaxmttkrp._backends import portable
 from jaxmttkrp._dense import algebra, hashing
 from jaxmttkrp._dense.hals import hals
 from jaxmttkrp._dense.kronecker import Window
-from jaxmttkrp._dense.sums import times_in_blocks
+from jaxmttkrp._dense.sums import matmul, times_in_blocks
 from jaxmttkrp._formats.csf import Csf, build_csf, fiber_counts, mode_order
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._plumbing.formula import EntryFunction
@@ -138,6 +138,10 @@ class Backend:
     def ttmc(self, core: Core, factors: Factors, mode: int, window: Window) -> Array:
         """Some rows of the TTMc in `mode`, as a matrix. `factors[mode]` is `None`."""
         return portable.ttmc(core, factors, mode, window)
+
+    def wide_gram(self, matrix: Array) -> Array:
+        """The inner products of the columns of a window of a TTMc."""
+        return matmul(matrix.T, matrix)
 
     def least_squares(self, costs: Costs, *args: Any) -> algebra.Solution:
         """The dense half of an ALS update, from the arguments of `algebra.least_squares`."""

@@ -21,7 +21,7 @@ from jaxmttkrp._util.libraries import hide_until_required
 # Each is a module here with `add_arguments(parser)` and `run(args)`, and its docstring is its help.
 # `--help` imports them all, so they leave JAX, SciPy and Arrow to be imported by `run`.
 _COMMANDS = (
-    *("cpd", "ranks", "predict", "top", "similar", "fold-in", "factors"),
+    *("cpd", "tucker", "ranks", "predict", "top", "similar", "fold-in", "factors"),
     *("check", "convert", "doctor", "stats", "bench"),
 )
 

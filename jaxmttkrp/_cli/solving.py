@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxmttkrp._cli.runtime import amount, at_least, whole_numbers
 from jaxmttkrp._fitting.ranking import RankedHoldout
+from jaxmttkrp._interop import as_cp_model
 from jaxmttkrp._methods import METHODS
 from jaxmttkrp._methods.listing import Flag
 from jaxmttkrp._methods.results import Result
@@ -183,7 +184,7 @@ def _start(args: argparse.Namespace, x: SparseTensor) -> CPModel:
     from jaxmttkrp._io.model_files import load_description, load_model
 
     try:
-        model = load_model(args.init)
+        model = as_cp_model(load_model(args.init))
     except FileNotFoundError:
         names = ", ".join(start_names(args))
         raise ValueError(f"--init {args.init} is no model's file, nor one of {names}") from None

@@ -13,7 +13,9 @@ from jaxmttkrp._building.build import build_schedule
 from jaxmttkrp._methods import METHODS
 from jaxmttkrp._methods.listing import Keywords, Listing
 from jaxmttkrp._methods.options import amounts_by_mode, plain_options
-from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._ops.public import ttmc
+from jaxmttkrp._tensor.model import CPModel, Model, TuckerModel
+from jaxmttkrp._tensor.sampling import times_mode
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.errors import DegeneracyWarning
 
@@ -23,9 +25,11 @@ _ENTRIES_PER_CHUNK, _MOST_PASSES = 1 << 16, 2000
 
 
 def new_rows(
-    model: CPModel, method: str, options: Keywords, noise: float, x: SparseTensor, mode: int
+    model: Model, method: str, options: Keywords, noise: float, x: SparseTensor, mode: int
 ) -> np.ndarray:
     """A factor row for each slice of `x` in `mode`, given the variance of the model's errors."""
+    if isinstance(model, TuckerModel):
+        return _projected_rows(model, x, mode)
     listing, dtype = METHODS[method], model.factors[mode].dtype
     own = {name: options.get(name, default) for name, default in listing.defaults.items()}
     own = plain_options(listing, own, x.ndim)
@@ -43,12 +47,14 @@ def new_rows(
 
 
 def moved_rows(
-    model: CPModel, method: str, options: Keywords, x: SparseTensor, mode: int, rows: np.ndarray
+    model: Model, method: str, options: Keywords, x: SparseTensor, mode: int, rows: np.ndarray
 ) -> np.ndarray:
     """`rows`, after the entries in the slices of `x` have joined those that they were fitted to.
 
     The old entries are not known. For plain least squares that loses nothing.
     """
+    if isinstance(model, TuckerModel):
+        return rows + _projected_rows(model, x, mode)
     if method == "implicit":
         return _weighted_rows(model, options, x, mode, rows).astype(rows.dtype)
     if method not in ("als", "apr"):
@@ -201,3 +207,17 @@ def _by_solver(
         had = had * np.einsum("ir,ir->r", factors[other], factors[other])
     scale = np.divide(gained, had, out=np.zeros_like(had), where=had != 0)
     return np.asarray(fitted.factors[mode])[len(examples) :] * scale
+
+
+def _projected_rows(model: TuckerModel, x: SparseTensor, mode: int) -> np.ndarray:
+    """The least-squares rows of a Tucker factor, whether or not the others are orthonormal."""
+    core = weighted = model.core.astype(np.float64)
+    for other, factor in enumerate(model.factors):
+        if other != mode:
+            weighted = times_mode(weighted, factor.T @ factor, other)
+    core, weighted = (
+        np.moveaxis(a, mode, 0).reshape(core.shape[mode], -1) for a in (core, weighted)
+    )
+    product = ttmc(build_schedule(x, backend="numpy"), model.factors, mode)
+    rhs = core @ product.reshape(len(product), -1).T
+    return np.linalg.lstsq(core @ weighted.T, rhs)[0].T.astype(model.factors[mode].dtype)

@@ -16,6 +16,7 @@ from jaxmttkrp._methods.listing import Keywords, Listing
 from jaxmttkrp._methods.results import Result
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers.starts import Key
+from jaxmttkrp._solvers.state import Rank
 from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_mode
@@ -32,7 +33,7 @@ class Problem(NamedTuple):
     options: Keywords
     held_out: Holdout | RankedHoldout | None
 
-    def best(self, rank: int, starts: int, **given: Any) -> Result:
+    def best(self, rank: Rank, starts: int, **given: Any) -> Result:
         """The best start's result, on the host. So is that of an `Interrupted`."""
         solver, options = self.listing.solver(), {**self.options, **given}
         try:

@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmttkrp._methods import METHODS
+from jaxmttkrp._methods import listing_named
 from jaxmttkrp._methods.results import Result, checked_result
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._solvers.als import cp_als
 from jaxmttkrp._solvers.degeneracy import degeneracy
 from jaxmttkrp._solvers.starts import Key, key_words
+from jaxmttkrp._solvers.state import Rank
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.checks import checked_int
 from jaxmttkrp._util.errors import DegeneracyWarning, Interrupted, warn
@@ -21,7 +22,7 @@ from jaxmttkrp._util.libraries import is_tracer
 
 def best_of(
     x: object,
-    rank: int,
+    rank: Rank,
     starts: int = 5,
     *,
     solver: Callable[..., Result] = cp_als,
@@ -53,7 +54,7 @@ def best_of(
 
 def each_start(
     x: object,
-    rank: int,
+    rank: Rank,
     starts: int,
     solver: Callable[..., Result],
     key: Key,
@@ -75,7 +76,8 @@ def each_start(
             result = solver(s, rank, key=words + number * stride, **own)
         yield (result := checked_result(result))
         # What the first run chose serves the others, and keeps their scores comparable.
-        chosen = [name for name in METHODS[result.method].chooses if options.get(name) is None]
+        choices = listing_named(result.method).chooses
+        chosen = [name for name in choices if options.get(name) is None]
         known = {name: result.options.get(name) for name in chosen}
         options = options | {name: v for name, v in known.items() if isinstance(v, float)}
 

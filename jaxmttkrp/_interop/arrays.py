@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmttkrp._tensor.sparse import unmasked
+from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.libraries import is_instance, is_jax, is_tracer
 
 
@@ -74,3 +75,11 @@ def _from_torch(a: Any) -> np.ndarray:
     # NumPy lacks PyTorch's narrow floats.
     narrow = a.is_floating_point() and a.element_size() < 4
     return (a.float() if narrow else a).numpy(force=True)
+
+
+def real_array(a: object, name: str) -> Array:
+    """`to_host_or_jax` of an array that must be real."""
+    array = to_host_or_jax(a)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, not {array.dtype}")
+    return array

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxmttkrp._interop import as_model, to_host
-from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._interop import as_cp_model, to_host
+from jaxmttkrp._tensor.model import CPModel, Model
 from jaxmttkrp._util.columns import largest_sizes, sums_of_squares
 
 # A factor of so many entries is not copied into float64. Its running sums are short anyway.
@@ -15,14 +15,14 @@ def canonical(model: object) -> CPModel:
 
     Components keep their order. A column that is all zero stays so.
     """
-    factors = list(map(to_host, as_model(model).factors))
+    factors = list(map(to_host, as_cp_model(model).factors))
     weights, divisors = canonical_scales(model)
     return CPModel(weights, [factor / by for factor, by in zip(factors, divisors, strict=True)])
 
 
 def canonical_scales(model: object) -> tuple[np.ndarray, np.ndarray]:
     """The weights of `canonical`, and for each mode what it divides the columns by."""
-    given = as_model(model)
+    given = as_cp_model(model)
     weights, divisors, leans = to_host(given.weights).astype(np.float64), [], []
     for factor in map(to_host, given.factors):
         if factor.dtype != np.float32 or factor.size < _SUMMED_IN_FLOAT32:
@@ -43,7 +43,7 @@ def canonical_scales(model: object) -> tuple[np.ndarray, np.ndarray]:
     return np.abs(weights), signs * divisors
 
 
-def check_same_shape(model: CPModel, shape: tuple[int, ...]) -> None:
+def check_same_shape(model: Model, shape: tuple[int, ...]) -> None:
     """Refuse a model that is of another tensor."""
     if model.shape != shape:
         raise ValueError(f"the model has shape {model.shape}, but the tensor has shape {shape}")

@@ -1,28 +1,39 @@
-"""CP models from and to the forms that other libraries give them."""
+"""Models from and to the forms that other libraries give them."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxmttkrp._interop.arrays import to_host, to_host_or_jax
-from jaxmttkrp._tensor.model import CPModel
-from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._interop.arrays import real_array, to_host, to_host_or_jax
+from jaxmttkrp._interop.tucker import as_tucker, is_tucker, tucker_to_pyttb, tucker_to_tensorly
+from jaxmttkrp._tensor.model import CPModel, Model
 from jaxmttkrp._util.libraries import is_instance, require
 
 
-def as_model(obj: object) -> CPModel:
-    """`obj` as a `CPModel` of NumPy or JAX arrays, with its shapes checked and nothing rescaled.
+def as_model(obj: object) -> Model:
+    """`obj` as a model of NumPy or JAX arrays, with its shapes checked and nothing rescaled.
 
     Args:
         obj: a `CPModel`, a solver's result, a `LabelledModel`, a pair `(weights, factors)` whose
             weights may be `None`, a list of factors, a TensorLy `CPTensor` or a pyttb `ktensor`.
+            A pair `(core, factors)`, a `TuckerTensor` or a `ttensor` gives a `TuckerModel`.
 
     >>> model = as_model([np.ones((4, 2)), np.ones((3, 2))])
     >>> model.shape, model.weights.tolist()
     ((4, 3), [1.0, 1.0])
     """
+    return as_tucker(obj) if is_tucker(obj) else as_cp_model(obj)
+
+
+def as_cp_model(obj: object) -> CPModel:
+    """`as_model`, for what has a meaning only for CP models."""
+    if is_tucker(obj):
+        raise TypeError(
+            "this needs a CP model, and has no meaning for a Tucker model, whose columns do not "
+            "pair off into components"
+        )
     weights, given = _weights_and_factors(getattr(obj, "model", obj))
-    factors = [_real_array(factor, f"factor {mode}") for mode, factor in enumerate(given)]
+    factors = [real_array(factor, f"factor {mode}") for mode, factor in enumerate(given)]
     if len(factors) < 2:
         raise ValueError(f"a model needs at least 2 factors, not {len(factors)}")
     for mode, factor in enumerate(factors):
@@ -36,23 +47,27 @@ def as_model(obj: object) -> CPModel:
     rank = factors[0].shape[1]
     if weights is None:
         weights = np.ones(rank, factors[0].dtype)
-    weights = _real_array(weights, "the weights")
+    weights = real_array(weights, "the weights")
     if weights.shape != (rank,):
         raise ValueError(f"the weights must have shape ({rank},), not {weights.shape}")
     return CPModel(weights, factors)
 
 
 def to_tensorly(model: object) -> Any:
-    """A copy of the model as a TensorLy `CPTensor`, in the arrays of TensorLy's back end."""
+    """A copy of the model as a `CPTensor` or a `TuckerTensor`, in TensorLy's own arrays."""
     tensorly = require("tensorly", "to_tensorly", "tensorly")
+    if is_tucker(model):
+        return tucker_to_tensorly(tensorly, model)
     weights, factors = as_model(model)
     weights, *factors = (tensorly.tensor(to_host(a).copy()) for a in (weights, *factors))
     return tensorly.cp_tensor.CPTensor((weights, factors))
 
 
 def to_pyttb(model: object) -> Any:
-    """A copy of the model as a pyttb `ktensor`, in the float64 that pyttb requires."""
+    """A copy of the model as a pyttb `ktensor` or `ttensor`, in the float64 that pyttb requires."""
     pyttb = require("pyttb", "to_pyttb", "pyttb")
+    if is_tucker(model):
+        return tucker_to_pyttb(pyttb, model)
     weights, factors = as_model(model)
     weights, *factors = (to_host(a).astype(np.float64) for a in (weights, *factors))
     return pyttb.ktensor(factors, weights)
@@ -73,10 +88,3 @@ def _weights_and_factors(obj: Any) -> tuple[Any, Any]:
     if is_pair and (obj[0] is None or to_host_or_jax(obj[0]).ndim < 2):
         return obj[0], obj[1]
     return None, obj
-
-
-def _real_array(a: object, name: str) -> Array:
-    array = to_host_or_jax(a)
-    if array.dtype.kind == "c":
-        raise TypeError(f"{name} must be real, not {array.dtype}")
-    return array

@@ -2,6 +2,7 @@
 
 import abc
 import json
+import math
 import os
 import re
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from jaxmttkrp._io.text.blocks import write_rows
 from jaxmttkrp._io.text.ktensor import read_ktensor, read_matrix, write_ktensor
 from jaxmttkrp._io.text.lines import Lines
 from jaxmttkrp._tensor.matching import Axes
-from jaxmttkrp._tensor.model import CPModel, Model, array_names
+from jaxmttkrp._tensor.model import CPModel, Model, TuckerModel, array_names
 from jaxmttkrp._util.columns import largest_sizes
 from jaxmttkrp._util.errors import warn
 
@@ -47,10 +48,13 @@ class Described(abc.ABC):
         """All but the plain model, ready for JSON."""
 
 
-KINDS: dict[type[Model], Kind] = {CPModel: Kind("model", 1, as_model)}
+KINDS: dict[type[Model], Kind] = {
+    CPModel: Kind("model", 1, as_model),
+    TuckerModel: Kind("tucker model", 1, as_model),
+}
 
 _SUFFIXES = {".npz": "npz", **dict.fromkeys([".ktensor", ".ktns", ".tns", ".txt"], "ktensor")}
-_SPLATT_ENDING = re.compile(r"(^|(?<=[/\\])|\.)(mode\d+|lambda)\.mat$")
+_SPLATT_ENDING = re.compile(r"(^|(?<=[/\\])|\.)(mode\d+|lambda|core)\.mat$")
 
 
 def load_model(path: StrPath) -> Model:
@@ -130,22 +134,25 @@ def stem_path(stem: str | None, name: str) -> str:
     return f"{stem}.{name}" if stem and not stem.endswith(("/", os.sep)) else (stem or "") + name
 
 
-def splatt_paths(stem: str | None, order: int) -> list[str]:
-    """The files of a model in SPLATT's form: one for each mode, then the weights."""
-    names = [*(f"mode{mode + 1}" for mode in range(order)), "lambda"]
+def splatt_paths(stem: str | None, order: int, last: str = "lambda") -> list[str]:
+    """The files of a model in SPLATT's form: one for each mode, then the weights or the core."""
+    names = [*(f"mode{mode + 1}" for mode in range(order)), last]
     return [stem_path(stem, f"{name}.mat") for name in names]
 
 
 def save_splatt(stem: str | None, model: object) -> list[str]:
     """Write SPLATT's files, none of them in place until all are whole, and give their paths."""
-    weights, factors = _checked_cp(model)
-    paths = splatt_paths(stem, len(factors))
+    first, factors = checked = checked_model(model)
+    own, other = ("lambda", "core") if isinstance(checked, CPModel) else ("core", "lambda")
+    paths = splatt_paths(stem, len(factors), own)
     with atomic_group() as create:
-        for path, matrix in zip(paths, [*factors, weights[:, None]], strict=True):
+        for path, matrix in zip(paths, [*factors, first.reshape(-1, 1)], strict=True):
             with create(path) as file:
                 write_rows(file, list(matrix.T))
     if os.path.exists(stale := stem_path(stem, f"mode{len(factors) + 1}.mat")):
         warn(f"{stale} is left from another model and would be read as part of this one; remove it")
+    if os.path.exists(stale := stem_path(stem, f"{other}.mat")):
+        warn(f"{stale} is left from another model, whose factors have been replaced; remove it")
     return paths
 
 
@@ -177,16 +184,27 @@ def _splatt_prefix(name: str) -> str | None:
     return next(found, prefixes[0] if stem != name else None)
 
 
-def _read_splatt(prefix: str) -> CPModel:
-    def read(path: str, width: int) -> np.ndarray:
+def _read_splatt(prefix: str) -> Model:
+    def read(path: str, width: int | None) -> np.ndarray:
         with open_binary(path) as stream:
             return read_matrix(Lines(as_text(stream, path), path), width)
 
     # A gap in the numbering must be an error, not a model of lower order.
     order = max([2, *(n for n in range(65) if os.path.exists(f"{prefix}mode{n}.mat"))])
     *factor_paths, weights_path = (prefix + name for name in splatt_paths(None, order))
+    core_path = f"{prefix}core.mat"
+    # Both kinds of model have the same names for their factors, so the later run's are there.
+    if _written_at(core_path) > _written_at(weights_path):
+        core, factors = read(core_path, 1), [read(path, None) for path in factor_paths]
+        if core.size != math.prod(ranks := [factor.shape[1] for factor in factors]):
+            raise ValueError(f"{core_path} has {core.size} numbers, but the ranks are {ranks}")
+        return TuckerModel(core.reshape(ranks), factors)
     weights = read(weights_path, 1)[:, 0]
     return CPModel(weights, [read(path, len(weights)) for path in factor_paths])
+
+
+def _written_at(path: str) -> int:
+    return os.stat(path).st_mtime_ns if os.path.exists(path) else -1
 
 
 def checked_model(model: object, place: str = "") -> Model:

@@ -14,6 +14,20 @@ ACCELERATE = Flag("accelerate", "switch", "overshoot each update, to need fewer 
 HOLDOUT = Flag("holdout", "share", "set this share of the data aside, and judge the model by it")
 ITEMS = Flag("items", "mode", "the mode to recommend; --holdout then judges how it is ranked")
 
+# Tucker has a command of its own, since its model and its rank are unlike those of CP's methods.
+TUCKER = Listing(
+    "jaxmttkrp._solvers.tucker:tucker_als",
+    "higher-order orthogonal iteration",
+    max_iters=50,
+    least_squares=True,
+)
+
+
+def listing_named(method: str) -> Listing:
+    """The listing of a result's method, whatever its kind of model."""
+    return TUCKER if method == "tucker" else METHODS[method]
+
+
 # The keys are the values of `--method`, and the first is the default.
 METHODS = {
     "als": Listing(

@@ -7,9 +7,9 @@ import inspect
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self, dataclass_transform
 
-from jaxmttkrp._methods import METHODS
+from jaxmttkrp._methods import listing_named
 from jaxmttkrp._methods.listing import Keywords
-from jaxmttkrp._tensor.model import CPModel, Model
+from jaxmttkrp._tensor.model import CPModel, TuckerModel
 from jaxmttkrp._util.arrays import Array
 
 
@@ -37,7 +37,7 @@ class Result(tuple[Any, ...]):
     _named_tuple: ClassVar[Any]
     _options = _Options()
 
-    model: Model
+    model: Any  # each subclass says which kind
     iterations: Array
     converged: Array
 
@@ -56,7 +56,7 @@ class Result(tuple[Any, ...]):
     @property
     def options(self) -> dict[str, Any]:
         """The solver's own keywords that define the model. A result built by hand has none."""
-        defaults = METHODS[self.method].defaults if self._options.known else {}
+        defaults = listing_named(self.method).defaults if self._options.known else {}
         return {**defaults, **dict(self._options.changed)}
 
     @property
@@ -94,7 +94,7 @@ class Result(tuple[Any, ...]):
 
 def with_options(result: Result, options: Keywords) -> Result:
     """The result, remembering that it was fitted with these plain options."""
-    defaults = METHODS[result.method].defaults
+    defaults = listing_named(result.method).defaults
     changed = tuple((name, value) for name, value in options.items() if value != defaults[name])
     return result._make(result, _Options(changed, known=True))
 
@@ -123,6 +123,16 @@ class CPResult(Result, method="als"):
     """What `cp_als` returns. The fit is 1 − ‖X − M‖ / ‖X‖; `fits[:iterations]` is its history."""
 
     model: CPModel
+    fit: Array
+    fits: Array
+    iterations: Array
+    converged: Array
+
+
+class TuckerResult(Result, method="tucker"):
+    """What `tucker_als` returns, with the fields of a `CPResult`. The factors are orthonormal."""
+
+    model: TuckerModel
     fit: Array
     fits: Array
     iterations: Array

@@ -12,7 +12,7 @@ from jaxmttkrp._io.table.writing import label_field, unused_name
 from jaxmttkrp._methods.listing import Keywords
 from jaxmttkrp._models.base import Labelled
 from jaxmttkrp._models.lookup import UNSEEN, Found, UnseenCount
-from jaxmttkrp._tensor.sampling import sample_on_host
+from jaxmttkrp._tensor.sampling import sample_model
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_choice
 
@@ -40,7 +40,7 @@ def score_rows(
     checked_choice("unseen", unseen, m.UNSEEN_CHOICES)
     # The index UNSEEN takes the last row, so the typical one goes there.
     factors = [np.vstack([factor, factor.mean(axis=0)]) for factor in m.model.factors]
-    factors[0] *= m.model.weights
+    model = m.model._replace(factors=factors)
     if surprise and m._of_totals:
         table = m._lookup.tensor(table, reading)
     count = UnseenCount(m.mode_names)
@@ -48,7 +48,7 @@ def score_rows(
         lacking = count.add(found)
         if count.rows and unseen == "error":
             continue
-        linear = sample_on_host(factors, found.indices)
+        linear = sample_model(model, found.indices)
         if unseen == "blank":
             linear[lacking] = np.nan
         surprises = None

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmttkrp._io.model_files import Described
-from jaxmttkrp._methods import METHODS
+from jaxmttkrp._methods import listing_named
 from jaxmttkrp._methods.likelihoods import GAUSSIAN, Likelihood
 from jaxmttkrp._methods.options import NotKept
 from jaxmttkrp._methods.results import Result
 from jaxmttkrp._models.labels import Mode, describe_modes
 from jaxmttkrp._tensor.matching import Axes
-from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.model import Model
 
 if TYPE_CHECKING:
     from jaxmttkrp._models.lookup import Lookup
@@ -23,7 +23,7 @@ class Labelled(Described):
 
     UNSEEN_CHOICES = ("error", "blank", "typical")
 
-    model: CPModel
+    model: Model
     method: str
     options: dict[str, Any]
     dispersion: float
@@ -47,7 +47,7 @@ class Labelled(Described):
 
     @property
     def _likelihood(self) -> Likelihood:
-        return METHODS[self.method].likelihood(self.options)
+        return listing_named(self.method).likelihood(self.options)
 
     @functools.cached_property
     def _lookup(self) -> "Lookup":
@@ -68,4 +68,4 @@ def likelihood_of(model: object) -> Likelihood:
     if not isinstance(model, Labelled | Result):
         return GAUSSIAN
     known = {name: value for name, value in model.options.items() if not isinstance(value, NotKept)}
-    return METHODS[model.method].likelihood(known)
+    return listing_named(model.method).likelihood(known)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxmttkrp._fitting.compare import event_shares
 from jaxmttkrp._interop import as_model, to_host
 from jaxmttkrp._interop.canonical import canonical_scales
+from jaxmttkrp._interop.tucker import is_tucker
 from jaxmttkrp._io.atomic import atomic_write
 from jaxmttkrp._io.compression import compressing
 from jaxmttkrp._io.spreadsheet import keep_as_text
@@ -23,6 +24,7 @@ from jaxmttkrp._models.labels import (
     strongest,
     text_width,
 )
+from jaxmttkrp._models.tucker_views import core_norms, unit_core
 from jaxmttkrp._util.columns import largest_sizes, row_chunks
 
 _FIELDS = ("component", "weight", "mode", "index", "label", "loading")
@@ -35,6 +37,7 @@ def top_components(model: object, x: object = None, *, count: int = 5) -> "Compo
 
     Columns are scaled to unit length, and their signs are flipped in pairs so that loadings are
     positive where they can be. Neither changes the tensor that the model stands for.
+    For a Tucker model it lists each factor's columns, and then the largest entries of the core.
 
     Args:
         model: a model, a labelled one or a solver's result.
@@ -47,7 +50,12 @@ def top_components(model: object, x: object = None, *, count: int = 5) -> "Compo
       2  0.80  0  1.00
       1  0.60
     """
-    return ComponentTable(model, x, count, base=0)
+    return component_table(model, x, count, base=0)
+
+
+def component_table(model: object, x: object, count: int, base: int) -> "ComponentTable":
+    """`top_components`, with components, unnamed modes and indices counted from `base`."""
+    return (TuckerTable if is_tucker(model) else ComponentTable)(model, x, count, base)
 
 
 class ComponentTable:
@@ -125,6 +133,47 @@ class ComponentTable:
         width = max(map(text_width, itertools.chain(*blocks)))
         height = 1 + max(map(len, itertools.chain(*self._tops)))
         return [[pad(line, width) for line in b + [""] * (height - len(b))] for b in blocks]
+
+
+class TuckerTable(ComponentTable):
+    """The table of a Tucker model, where a component is a column of one factor.
+
+    Its weight is the norm of its slice of the core.
+    """
+
+    def __init__(self, model: object, x: object, count: int, base: int) -> None:
+        self._modes, self._base, self._count = modes_of(model, x, base), base, count
+        self._core, factors, lengths = unit_core(model)
+        # For each column of each factor: its mode, its number, its weight and its top loadings.
+        self._columns = [
+            (mode, r, float(core_norms(self._core, number)[r]), dict(top))
+            for number, mode in enumerate(self._modes)
+            for r, top in enumerate(_top_loadings(factors[number], lengths[number], count))
+        ]
+
+    def to_dicts(self) -> list[dict[str, Any]]:
+        rows, has_names = [], any(mode.display_names for mode in self._modes)
+        for mode, r, weight, top in self._columns:
+            for i, loading in top.items():
+                cells = r + self._base, weight, mode.name, i + self._base, mode.label(i), loading
+                name = {"name": mode.shown(i)} if has_names else {}
+                rows.append(dict(zip(_FIELDS, cells, strict=True)) | name)
+        return rows
+
+    def __repr__(self) -> str:
+        lines = []
+        for mode, r, weight, top in self._columns:
+            if r == 0:
+                lines += ["", shorten(mode.name, _LABEL_WIDTH)]
+            labels = (f"{shorten(mode.shown(i), _LABEL_WIDTH)} {v:.2f}" for i, v in top.items())
+            title = f"{r + self._base:3}, weight {format_weight(weight)}:"
+            lines.append(f"{title:20} {', '.join(labels)}".rstrip())
+        lines += ["", "largest entries of the core"]
+        for place in strongest(self._core.ravel(), self._count):
+            index = np.unravel_index(place, self._core.shape)
+            columns = ", ".join(str(r + self._base) for r in index)
+            lines.append(f"  ({columns})  {self._core[index]:.4g}")
+        return "\n".join(lines[1:])
 
 
 def _top_loadings(

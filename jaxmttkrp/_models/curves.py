@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmttkrp._interop import to_host
-from jaxmttkrp._methods import METHODS
+from jaxmttkrp._methods import listing_named
 from jaxmttkrp._methods.results import Result, checked_result
 from jaxmttkrp._models.figures import new_figure
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def plot_convergence(result: Result) -> "Figure":
     """A solver's score after each sweep, and its change on a log scale."""
-    name = METHODS[checked_result(result).method].score_title
+    name = listing_named(checked_result(result).method).score_title
     history = to_host(result.history).astype(np.float64)
     if history.ndim != 1:
         raise ValueError(f"expected one run, but {result._fields[2]} has shape {history.shape}")

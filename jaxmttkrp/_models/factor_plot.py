@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmttkrp._interop.canonical import canonical
+from jaxmttkrp._interop.tucker import is_tucker
 from jaxmttkrp._io.table.periods import numbers_of_labels
 from jaxmttkrp._models.base import modes_of
 from jaxmttkrp._models.figures import new_figure
 from jaxmttkrp._models.labels import Mode, format_weight, shorten, strongest
+from jaxmttkrp._models.tucker_views import CORE_HEIGHT, core_norms, draw_core, with_unit_columns
+from jaxmttkrp._tensor.model import TuckerModel
 from jaxmttkrp._util.checks import checked_modes
 
 if TYPE_CHECKING:
@@ -43,6 +46,8 @@ def plot_factors(
 ) -> "Figure":
     """A matplotlib figure of the loadings, scaled and signed as in `top_components`.
 
+    A Tucker model has its core below them.
+
     Args:
         model: a model, a labelled one or a solver's result.
         x: the tensor, for its labels and mode names. Without them, indices are shown.
@@ -64,13 +69,17 @@ def factor_figure(
     base: int,
 ) -> "Figure":
     """`plot_factors`, showing components, unnamed modes and indices as counted from `base`."""
-    modes, model = modes_of(model, x, base), canonical(model)
-    shown = _checked_components(components, model.rank)
-    factors = [factor[:, shown] for factor in model.factors]
+    modes = modes_of(model, x, base)
+    model = with_unit_columns(model) if is_tucker(model) else canonical(model)
+    ranks = [factor.shape[1] for factor in model.factors]
+    shown = _checked_components(components, rank := max(ranks))
+    # A Tucker factor may have fewer columns than another, and then has no axes in the last rows.
+    factors = [np.pad(f, ((0, 0), (0, rank - f.shape[1])))[:, shown] for f in model.factors]
     tops = [[strongest(column, count) for column in factor.T] for factor in factors]
     places = _line_places(modes, model.shape, lines)
     row_height = _BAR_HEIGHT * max(min(count, max(model.shape)), 4)
     height = _TOP + len(shown) * (row_height + _ROW_GAP) + _BOTTOM
+    height += CORE_HEIGHT if isinstance(model, TuckerModel) else 0
     figure = new_figure(1, height)
 
     # Per mode: where its column starts, where its axes start, and their width.
@@ -88,16 +97,22 @@ def factor_figure(
     for mode, (start, left, size) in zip(modes, spans, strict=True):
         name = shorten(mode.name, int((left + size - start) * 10))
         write((start + left + size) / 2, _TOP / 2, name, ha="center", size=11, weight="bold")
-    if components is None and len(shown) < model.rank:
-        write(0.12, _TOP / 2, f"first {len(shown)} of {model.rank}", size=_FONT_SIZE, color=_FAINT)
+    if components is None and len(shown) < rank:
+        write(0.12, _TOP / 2, f"first {len(shown)} of {rank}", size=_FONT_SIZE, color=_FAINT)
     for row, component in enumerate(shown):
         color = _COLORS[component % len(_COLORS)]
         down = _TOP + row * (row_height + _ROW_GAP)
         title = f"component {component + base}"
         write(0.12, down + 0.09, title, size=_FONT_SIZE, weight="bold", color=color)
-        weight = f"weight {format_weight(model.weights[component])}"
-        write(0.12, down + 0.27, weight, size=_FONT_SIZE - 0.5, color=_FAINT)
+        if not isinstance(model, TuckerModel):
+            weight = f"weight {format_weight(model.weights[component])}"
+            write(0.12, down + 0.27, weight, size=_FONT_SIZE - 0.5, color=_FAINT)
         for m, (_, left, size) in enumerate(spans):
+            if component >= ranks[m]:
+                continue
+            if isinstance(model, TuckerModel):
+                weight = f"weight {format_weight(core_norms(model.core, m)[component])}"
+                write(left + size, down - 0.06, weight, ha="right", size=7, color=_FAINT)
             box = (
                 left / width,
                 1 - (down + row_height) / height,
@@ -110,6 +125,8 @@ def factor_figure(
                 _draw_bars(axes, factors[m], row, tops[m][row], modes[m], slots, color)
             else:
                 _draw_line(axes, factors[m], row, place, modes[m], color)
+    if isinstance(model, TuckerModel):
+        draw_core(figure, model.core, modes, base)
     return figure
 
 

@@ -11,14 +11,14 @@ import numpy as np
 from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._io.model_files import checked_model, load_description, load_model, save_model
-from jaxmttkrp._methods import METHODS
+from jaxmttkrp._methods import METHODS, listing_named
 from jaxmttkrp._methods.options import merged_options, plain_options
 from jaxmttkrp._methods.results import Result
 from jaxmttkrp._models.base import Labelled
 from jaxmttkrp._models.labels import Mode, describe_modes
 from jaxmttkrp._models.predict import predict
 from jaxmttkrp._tensor.compact import thinned
-from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.model import CPModel, Model, TuckerModel
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_choice, checked_mode, checked_switch
 
@@ -56,7 +56,7 @@ class LabelledModel(Labelled):
             its method and options, and it is an error to contradict them.
 
     Attributes:
-        model: the plain `CPModel`, in NumPy arrays.
+        model: the plain `CPModel` or `TuckerModel`, in NumPy arrays.
         dispersion: the size of the noise, such as the variance of the errors in `x`.
 
     >>> from jaxmttkrp import from_table
@@ -78,12 +78,13 @@ class LabelledModel(Labelled):
             if method not in (None, result.method):
                 raise ValueError(f"method={method!r} contradicts a result of {result.method!r}")
             method, fitted = result.method, result.options
+        method = method or ("tucker" if isinstance(self.model, TuckerModel) else None)
         if not method:
             raise TypeError(f"a bare model tells no method; set method to one of {list(METHODS)}")
-        self.method = checked_choice("method", method, list(METHODS))
-        given = plain_options(METHODS[method], options, x.ndim, x.mode_names)
+        self.method = checked_choice("method", method, _methods_of(self.model))
+        given = plain_options(listing_named(method), options, x.ndim, x.mode_names)
         self.options = json.loads(
-            json.dumps(merged_options(METHODS[method], fitted, given, x.ndim))
+            json.dumps(merged_options(listing_named(method), fitted, given, x.ndim))
         )
         self._modes = describe_modes(self.model, x, 0)
         self._recipe = recipe = x.origin.recipe
@@ -121,7 +122,7 @@ class LabelledModel(Labelled):
             ]
         except (KeyError, TypeError, ValueError):
             raise ValueError(f"{os.fspath(path)}: the labels are corrupt") from None
-        checked_choice(f"{os.fspath(path)}: the method", m.method, list(METHODS))
+        checked_choice(f"{os.fspath(path)}: the method", m.method, _methods_of(m.model))
         return m
 
     def save(self, path: StrPath) -> None:
@@ -240,7 +241,7 @@ class LabelledModel(Labelled):
         chosen = None if mode is None else self._number(mode)
         number, extended, factor = extended_factor(self, table, chosen, reading, known)
         m = copy.copy(self)
-        m.model, m._modes = CPModel(m.model.weights, list(m.model.factors)), list(m._modes)
+        m.model, m._modes = m.model._replace(factors=list(m.model.factors)), list(m._modes)
         m.model.factors[number], m._modes[number] = factor, extended
         del m._lookup
         if names:
@@ -277,6 +278,10 @@ class LabelledModel(Labelled):
 
     def _number(self, mode: str | int) -> int:
         return checked_mode("mode", mode, len(self._modes), self.mode_names)
+
+
+def _methods_of(model: Model) -> list[str]:
+    return list(METHODS) if isinstance(model, CPModel) else ["tucker"]
 
 
 def counted_from(m: LabelledModel, bases: Sequence[int], named: bool) -> LabelledModel:

@@ -4,11 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from jaxmttkrp._interop import as_model, to_host, to_host_or_jax
-from jaxmttkrp._tensor.model import CPModel
-from jaxmttkrp._tensor.sampling import sample_on_host
+from jaxmttkrp._tensor.model import CPModel, Model
+from jaxmttkrp._tensor.sampling import sample_model
 from jaxmttkrp._tensor.sparse import checked_coords
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.libraries import is_jax, is_tracer
@@ -19,7 +17,7 @@ _CHUNK_ELEMENTS = 1 << 19
 
 
 def predict(model: object, coords: Any) -> Array:
-    """The entries Σ_r weights[r] A[i, r] B[j, r] … of a model.
+    """The entries of a model, such as Σ_r weights[r] A[i, r] B[j, r] … for CP.
 
     For a model of JAX arrays this works under `jit`, `grad` and `vmap`. An index out of range
     raises an error, or gives NaN if `coords` is traced and so cannot be checked.
@@ -45,37 +43,38 @@ def predict(model: object, coords: Any) -> Array:
         rows = coords.reshape(-1, order)
     else:
         raise TypeError(f"coords must be integers, not {coords.dtype}")
-    on_device = any(map(is_jax, (rows, model.weights, *model.factors)))
+    on_device = any(map(is_jax, (rows, model[0], *model.factors)))
     if on_device:
         check_jax_can_run()
-        values = _jax_evaluator()(model, rows, max(_CHUNK_ELEMENTS // model.rank, 1))
+        values = _jax_evaluator()(model, rows, max(_CHUNK_ELEMENTS // model[0].size, 1))
     else:
-        factors = list(model.factors)
-        shortest = int(np.argmin(model.shape))
-        dtype = np.result_type(model.weights, *factors, np.float32)
-        factors[shortest] = factors[shortest] * model.weights.astype(dtype)
-        values = sample_on_host(factors, list(rows.T))
+        values = sample_model(model, list(rows.T))
     return values.reshape(coords.shape[:-1])
 
 
 @functools.cache
-def _jax_evaluator() -> Callable[[CPModel, Array, int], Array]:
+def _jax_evaluator() -> Callable[[Model, Array, int], Array]:
     """Built on first use, so that a model on the host never waits for JAX to be imported."""
     import jax
     import jax.numpy as jnp
 
     from jaxmttkrp._dense.gathers import row_product
 
-    def evaluate(model: CPModel, coords: jax.Array, chunk: int) -> jax.Array:
-        dtype = jnp.result_type(model.weights, *model.factors, jnp.float32)
-        weights, factors = jax.tree.map(lambda array: array.astype(dtype), model)
+    def evaluate(model: Model, coords: jax.Array, chunk: int) -> jax.Array:
+        dtype = jnp.result_type(model[0], *model.factors, jnp.float32)
+        first, factors = jax.tree.map(lambda array: array.astype(dtype), model)
         lengths = jnp.asarray(model.shape, int)
 
         # Gathering again in the backward pass saves keeping the rows of every chunk.
         @jax.checkpoint
         def entry(index: jax.Array) -> jax.Array:
             inside = ((index >= 0) & (index < lengths)).all()
-            terms = row_product(factors, dict(enumerate(jnp.where(inside, index, 0))), weights)
+            index, terms = jnp.where(inside, index, 0), first
+            if isinstance(model, CPModel):
+                terms = row_product(factors, dict(enumerate(index)), terms)
+            else:
+                for factor, row in zip(factors, index, strict=True):
+                    terms = jnp.tensordot(factor[row], terms, 1, precision="highest")
             return jnp.where(inside, terms.sum(), jnp.nan)
 
         return jax.lax.map(entry, coords.astype(int), batch_size=chunk)

@@ -14,7 +14,10 @@ from jaxmttkrp._methods.listing import Keywords
 from jaxmttkrp._models.answers import label_frame, with_column
 from jaxmttkrp._models.base import Labelled
 from jaxmttkrp._models.lookup import UNSEEN, UnseenCount
+from jaxmttkrp._models.tucker_views import core_norms, unit_core
+from jaxmttkrp._tensor.model import TuckerModel
 from jaxmttkrp._tensor.ranking import best_in_blocks, items_of_each
+from jaxmttkrp._tensor.sampling import times_mode
 from jaxmttkrp._util.checks import checked_int
 from jaxmttkrp._util.errors import warn
 
@@ -72,8 +75,12 @@ def similar_labels(m: Labelled, mode: int, label: object, count: int) -> pa.Tabl
     """The other labels of a mode, by the cosine of their rows with that of `label`."""
     count, index = checked_int("count", count, 1), m._lookup.index(mode, label)
     # With the root of its weight in each column, a matrix's cosines are the same in any basis.
-    norms = [np.linalg.norm(factor.astype(float), axis=0) for factor in m.model.factors]
-    sizes = np.abs(m.model.weights) * np.prod(norms, axis=0)
+    if isinstance(m.model, TuckerModel):
+        core, _, norms = unit_core(m.model)
+        sizes = core_norms(core, mode)
+    else:
+        norms = [np.linalg.norm(factor.astype(float), axis=0) for factor in m.model.factors]
+        sizes = np.abs(m.model.weights) * np.prod(norms, axis=0)
     rows = m.model.factors[mode] * (np.sqrt(sizes) / np.where(sizes > 0, norms[mode], 1))
     lengths = np.linalg.norm(rows, axis=1)
     directed = lengths > _NEGLIGIBLE * lengths.max()
@@ -127,7 +134,7 @@ def _best_for_each(
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """For a block of users at a time, the user, the item and the prediction of each answer."""
     weights, factors = m.model
-    yield users[:0], candidates[:0], weights[:0]  # an answer without rows still has its columns
+    yield users[:0], candidates[:0], np.empty(0)  # an answer without rows still has its columns
     omitted = [o for o in range(len(factors)) if o not in (mode, each, *given)]
     if omitted and m._likelihood.prediction is not GAUSSIAN.prediction:
         for place, user in enumerate(users):
@@ -136,8 +143,11 @@ def _best_for_each(
             best, predictions = _best_for_one(m, mode, given | {each: user}, kept, count)
             yield np.full(len(best), user), best, predictions
     elif len(candidates):
-        rows = [factors[o][i] for o, i in given.items()] + [factors[o].mean(0) for o in omitted]
-        items = factors[mode][candidates] * math.prod(rows, start=weights)
+        if isinstance(m.model, TuckerModel):
+            items = factors[mode][candidates] @ _core_at(m.model, given, mode, each)
+        else:
+            rows = [factors[o][i] for o, i in given.items()] + [factors[o].mean(0) for o in omitted]
+            items = factors[mode][candidates] * math.prod(rows, start=weights)
         for span, best, linear in best_in_blocks(factors[each][users], items, count, barred):
             filled = linear > -np.inf
             askers = np.repeat(users[span], filled.sum(axis=1))
@@ -153,13 +163,16 @@ def _frames(
         frame, columns = askers.take(users), answers.take(items)
         for title, column in zip(columns.column_names, columns.columns, strict=True):
             frame = with_column(frame, title, column)
-        yield with_column(frame, "prediction", pa.array(predictions.astype(m.model.weights.dtype)))
+        yield with_column(frame, "prediction", pa.array(predictions.astype(m.model[0].dtype)))
 
 
 def _mean_predictions(
     m: Labelled, mode: int, given: dict[int, int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each label of `mode`, its mean model value and mean prediction over the other modes."""
+    if isinstance(m.model, TuckerModel):
+        linear = m.model.factors[mode] @ _core_at(m.model, given, mode)[:, 0]
+        return linear, linear
     factors, weights = m.model.factors, m.model.weights
     for other, index in given.items():
         weights = weights * factors[other][index]
@@ -179,6 +192,16 @@ def _mean_predictions(
         values = factors[mode] @ math.prod(rows, start=weights).T
         sums += m._likelihood.prediction(values).sum(axis=1, dtype=np.float64)
     return linear, (sums / len(cells)).astype(linear.dtype)
+
+
+def _core_at(model: TuckerModel, given: dict[int, int], *kept: int) -> np.ndarray:
+    """The core as a matrix of the kept modes, with each other mode at its given or mean row."""
+    core = model.core
+    for mode, factor in enumerate(model.factors):
+        if mode not in kept:
+            row = factor[given[mode]] if mode in given else factor.mean(axis=0)
+            core = times_mode(core, row[None, :], mode)
+    return np.moveaxis(core, kept[0], 0).reshape(model.rank[kept[0]], -1)
 
 
 def _seen(

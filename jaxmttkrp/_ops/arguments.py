@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmttkrp._building.build import build_schedule
-from jaxmttkrp._interop import as_model, to_host, to_host_or_jax
+from jaxmttkrp._interop import as_cp_model, to_host, to_host_or_jax
 from jaxmttkrp._plumbing.opaque import whole
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor.model import CPModel
@@ -43,8 +43,8 @@ def as_schedule(x: object) -> Schedule:
 
 def checked_model(s: Schedule, model: object) -> CPModel:
     """Any form of model as one that fits the schedule, in arrays that its back end takes."""
-    weights, factors = as_model(model)
-    return CPModel(_converted(s, weights), checked_factors(s, factors))
+    weights, factors = as_cp_model(model)
+    return CPModel(converted(s, weights), checked_factors(s, factors))
 
 
 def checked_factors(
@@ -64,7 +64,7 @@ def checked_factors(
             continue
         if factors[mode] is None:
             raise TypeError(f"factor {mode} is None; only the factor of the output mode may be")
-        checked[mode] = factor = _converted(s, factors[mode])
+        checked[mode] = factor = converted(s, factors[mode])
         if factor.ndim != 2 or factor.shape != (length, rank or factor.shape[1]):
             raise ValueError(
                 f"factor {mode} must have shape ({length}, {rank or 'rank'}), not {factor.shape}"
@@ -75,7 +75,8 @@ def checked_factors(
     return checked
 
 
-def _converted(s: Schedule, array: Any) -> Array:
+def converted(s: Schedule, array: Any) -> Array:
+    """An array of the schedule's kind and precision."""
     array = to_host(array) if s._on_host else whole(to_host_or_jax(array))
     if array.dtype.kind == "c":
         raise TypeError(f"factors must be real, not {array.dtype}")

@@ -84,6 +84,11 @@ class Unfolding:
         return merge, [*(factors[m] for m in modes), partial], modes.index(self._mode)
 
 
+def wide_gram(s: Schedule, matrix: Array) -> Array:
+    """The inner products of the columns of a matrix that fits in the cache."""
+    return backend_named(s.backend).wide_gram(matrix)
+
+
 def _all_rows(length: int) -> Window:
     return Window(np.int32(0), np.int32(length), length)
 

@@ -25,6 +25,25 @@ def repeat(xp: ModuleType, count: int, body: Callable[[Any, Any], Any], carry: A
     return lax.fori_loop(0, count, lambda i, now: varying_like(body(i, now), now), carry)
 
 
+def repeat_while(
+    xp: ModuleType, most: int, holds: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any
+) -> Any:
+    """`carry = body(carry)` while `holds(carry)`, `most` times at most. It has no gradient."""
+
+    def goes_on(state: tuple[Any, Any]) -> Any:
+        return (state[0] < most) & holds(state[1])
+
+    def advance(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        return state[0] + 1, body(state[1])
+
+    state = np.int32(0), carry
+    if xp is not np:
+        return lax.while_loop(goes_on, lambda now: varying_like(advance(now), now), alike(state))[1]
+    while goes_on(state):
+        state = advance(state)
+    return state[1]
+
+
 def hadamard(matrices: Iterable[Array]) -> Array:
     """The elementwise product."""
     return functools.reduce(operator.mul, matrices)

@@ -203,7 +203,8 @@ def _given(method: Method, s: Schedule, init: object, rank: Rank) -> Model:
 def _by_label(s: Schedule, init: object) -> object:
     """A labelled start with its rows where the tensor has their labels. Any other stays."""
     if isinstance(init, Described) and s._labels is not None:
-        return rearranged(init.model, init._axes, Axes(s.mode_names, s._labels))
+        model: Any = init.model  # of either kind
+        return rearranged(model, init._axes, Axes(s.mode_names, s._labels))
     return init
 
 

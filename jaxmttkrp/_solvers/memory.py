@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Sequence
 
 import jax
+import numpy as np
 
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers.state import Method
+from jaxmttkrp._solvers.state import Method, Rank
 from jaxmttkrp._util.memory import SURELY_FITS, Room, room
 
 # No method holds this many arrays of each factor's size.
@@ -42,7 +43,7 @@ def check_fits(
 
 
 def check_run(
-    method: Method, s: Schedule, rank: object, programs: Iterable[jax.stages.Lowered]
+    method: Method, s: Schedule, rank: Rank, programs: Iterable[jax.stages.Lowered]
 ) -> None:
     """Refuse a run before it allocates. `programs` are compiled only where that is in doubt.
 
@@ -50,16 +51,17 @@ def check_run(
     """
     width, itemsize = method.family.width(rank), s.dtype.itemsize
     most = (_MOST_COPIES * sum(s.shape) + s.nnz + _MOST_COPIES * width) * width * itemsize
-    if most < SURELY_FITS:
+    own = method.family.solver_bytes(s.shape, rank, itemsize)
+    if (most := most if own is None else _MOST_COPIES * own) < SURELY_FITS:
         return
-    device, estimate = ops.first_device(s), solver_bytes(method, s.shape, width, itemsize)
+    device, estimate = ops.first_device(s), own or solver_bytes(method, s.shape, width, itemsize)
     free = room(device)
     if device is not None and device.platform == "cpu" and s.mesh is not None:
         free = free._replace(free=free.free // len(s.mesh.local_devices))  # each has a replica
     if most <= free.free:
         return
     if s._on_host:
-        estimate += _HOST_COPIES * max(s.shape) * width * itemsize
+        estimate += _HOST_COPIES * int(np.max(np.multiply(s.shape, rank))) * itemsize
     elif estimate < 2 * free.free:  # a program far too large may not even compile
         estimate = _reserved(programs) or estimate
     check_fits(free, s.shape, rank, estimate)

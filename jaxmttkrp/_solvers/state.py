@@ -2,10 +2,10 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from jaxmttkrp._methods import METHODS
+from jaxmttkrp._methods import listing_named
 from jaxmttkrp._methods.listing import Listing
 from jaxmttkrp._methods.results import Result
 from jaxmttkrp._schedule.layout import Schedule
@@ -50,7 +50,7 @@ class State(NamedTuple):
         extra: whatever else the method carries over.
     """
 
-    model: Model
+    model: Any  # the kind of `Model` that the method's family has
     scores: dict[str, Array]
     converged: Array
     extra: dict[str, Array]
@@ -70,13 +70,17 @@ class Family(abc.ABC):
     def checked_start(self, s: Schedule, init: object) -> Model:
         """The caller's model, in arrays that fit the schedule."""
 
-    def scaled_start(self, s: Schedule, start: Model) -> Model:
+    def scaled_start(self, s: Schedule, start: Any) -> Model:
         """That model as `Method.init` expects it. This is traced."""
         return start
 
     def width(self, rank: Any) -> int:
         """About how many columns a pass over the tensor makes, to estimate time and memory by."""
         return rank
+
+    def solver_bytes(self, shape: Sequence[int], rank: Any, itemsize: int) -> int | None:
+        """About what a run holds, if a method's `kept` and `copies` do not tell that."""
+        return None
 
     def answer(
         self, s: Schedule, state: State, sort: bool, jit: Jit
@@ -126,4 +130,4 @@ class Method(NamedTuple):
     @property
     def listing(self) -> Listing:
         """Its entry in the table of methods."""
-        return METHODS[self.result.method]
+        return listing_named(self.result.method)

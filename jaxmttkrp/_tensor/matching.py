@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._tensor.model import CPModel
+from jaxmttkrp._tensor.model import CPModel, ModelT, TuckerModel
 
 
 class Axes(NamedTuple):
@@ -21,7 +21,7 @@ def places_among(labels: np.ndarray, known: np.ndarray) -> np.ndarray:
     return np.array([index.get(label, -1) for label in labels.tolist()], np.intp)
 
 
-def rearranged(model: CPModel, old: Axes, new: Axes) -> CPModel:
+def rearranged(model: ModelT, old: Axes, new: Axes) -> ModelT:
     """The model with its rows rearranged for other labels. A new label gets the mean row.
 
     A mode with as many labels as before, and none in common, is taken to have been renamed.
@@ -39,4 +39,6 @@ def rearranged(model: CPModel, old: Axes, new: Axes) -> CPModel:
             if places.max() >= 0 or len(labels) != len(known):
                 factor = np.vstack([factor, factor.mean(axis=0)])[places]
         factors.append(factor)
+    if isinstance(model, TuckerModel):
+        return TuckerModel(model.core.transpose(order), factors)
     return CPModel(model.weights, factors)

@@ -144,6 +144,10 @@ class Llvm(Backend):
             jax.ShapeDtypeStruct((size, math.prod(f.shape[1] for f in given)), given[0].dtype),
         )
 
+    def wide_gram(self, matrix: Array) -> Array:
+        square = jax.ShapeDtypeStruct((matrix.shape[1],) * 2, matrix.dtype)
+        return _generated(_module("gram").gram, super().wide_gram, (matrix,), square)
+
     def least_squares(self, costs: Costs, *args: Any) -> algebra.Solution:
         rhs, normal, weights, unit, _ = args
         like = algebra.Solution(weights, rhs, normal, unit)

@@ -51,10 +51,14 @@ def _expect_word(lines: Lines, words: Sequence[bytes]) -> None:
         raise lines.error(f"expected {expected}, but found {shown(found)}")
 
 
-def read_matrix(lines: Lines, width: int, count: int | None = None) -> np.ndarray:
-    """`count` rows, or all that are left. Memory follows what is there, not what is declared."""
-    numbers = array.array("d")
+def read_matrix(lines: Lines, width: int | None, count: int | None = None) -> np.ndarray:
+    """`count` rows, or all that are left. Memory follows what is there, not what is declared.
+
+    Without a `width`, it is that of the first row.
+    """
+    numbers, width = array.array("d"), width or 0
     for fields in itertools.islice(lines, count):
+        width = width or len(fields)
         if len(fields) != width:
             raise lines.error(f"expected {width} numbers, but found {len(fields)}")
         row = [math.nan]

@@ -18,7 +18,7 @@ import jaxmttkrp as jm
 from jaxmttkrp._dense.algebra import Overshoot, damping
 from jaxmttkrp._dense.kronecker import Window
 from jaxmttkrp._ops import ops
-from jaxmttkrp._ops.unfolding import Unfolding
+from jaxmttkrp._ops.unfolding import Unfolding, wide_gram
 from jaxmttkrp._solvers import starts
 
 # Each is continuous in the model `m`, and has a slope of a few units at most.
@@ -192,6 +192,19 @@ class LeastSquares:
             (factor.T @ factor, np.outer(norms, norms)),
             (np.sum(factor * rhs), abs(factor * rhs).sum()),
         ]
+
+
+class WideGram:
+    """The Gram matrix of several panels of rows, and of at least one strip of columns."""
+
+    def inputs(self, x, rank, rng):
+        return [rng.normal(size=(301, rank))]
+
+    def run(self, s, inputs):
+        return [wide_gram(s, inputs[0])]
+
+    def oracle(self, x, inputs):
+        return [(inputs[0].T @ inputs[0], abs(inputs[0]).T @ abs(inputs[0]))]
 
 
 class Hals:

@@ -29,6 +29,7 @@ KERNEL_PATHS = {
     "least squares": {"least_squares"},
     "overshoot": {"least_squares", "beyond"},
     "ttmc": {"outer_products"},
+    "wide gram": {"upper_gram"},
     "hals": {"hals"},
     "random start": {"uniform"},
     "product in place": {"times"},
