@@ -19,7 +19,7 @@ from jaxmttkrp._tensor.sampling import times_mode
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.errors import DegeneracyWarning
 
-# Up to here, NumPy is done before JAX has compiled.
+# Up to this size, NumPy finishes before JAX would have compiled.
 _MOST_ON_HOST = 100_000
 _ENTRIES_PER_CHUNK, _MOST_PASSES = 1 << 16, 2000
 
@@ -68,7 +68,7 @@ def moved_rows(
 def _weighted_rows(
     model: CPModel, options: Keywords, x: SparseTensor, mode: int, start: np.ndarray
 ) -> np.ndarray:
-    """The rows of `cp_implicit`, if without the entries of `x` they would be `start`."""
+    """The rows that `cp_implicit` gives with the entries of `x`. `start` is the rows without."""
     if (weight := options.get("weight")) is None or (reg := options.get("reg")) is None:
         raise ValueError("to fold into this model, give LabelledModel its weight= and reg=")
     if (x.values < 0).any():
@@ -76,7 +76,7 @@ def _weighted_rows(
     weights, factors = model.weights.astype(float), [f.astype(float) for f in model.factors]
     others = [other for other in range(x.ndim) if other != mode]
     shared = np.outer(weights, weights) * np.prod([factors[m].T @ factors[m] for m in others], 0)
-    # The solver's ridge is `reg` over a component's weight. One that has died stays dead.
+    # The solver's ridge is `reg` over a component's weight. A component of weight 0 stays at 0.
     lengths, own = np.sqrt(shared.diagonal()), np.linalg.norm(factors[mode], axis=0)
     alive = lengths * own > 1e-9 * np.max(lengths * own)
     shared, rows = shared[alive][:, alive], start.astype(float)
@@ -199,7 +199,7 @@ def _by_solver(
             s, model.rank, init=start, fixed_modes=fixed, sort=False, **options
         )
 
-    # Solvers move all scale into the weights. The new rows take it back.
+    # Solvers move all scale into the weights. It is moved back into the new rows.
     fitted = result.model
     gained, had = np.asarray(fitted.weights, np.float64), weights.astype(np.float64)
     for other in fixed:

@@ -241,7 +241,7 @@ def recommend(
     for trial in trials[1:]:
         if beats_noise(supported[-1], trial):
             supported.append(trial)
-    # Any basis serves a matrix, so its starts need not agree.
+    # A matrix's components are not unique, so its starts need not agree.
     trusted = [t for t in supported if x.ndim == 2 or (t.closest >= _SAME and not t.cancels)]
     if not trusted:
         return trials[0].rank, "no rank gave the same sound components twice; try more --starts"
@@ -256,7 +256,8 @@ def recommend(
 
 def _deviances(x: SparseTensor, problem: Problem, trials: list[Trial]) -> dict[int, float] | None:
     """Each rank's deviance, if the score tells it. With a dispersion, its unit does not matter."""
-    # An error that rounding or stopping short may leave says only that the fit is exact.
+    # An error this small may come from rounding or from stopping early, so it counts as an exact
+    # fit.
     least = max(64 * float(np.finfo(problem.schedule.dtype).eps), _EXACT**2)
     if problem.listing.least_squares:
         return {trial.rank: max((1 - trial.score) ** 2, least) for trial in trials}

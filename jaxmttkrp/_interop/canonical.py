@@ -6,7 +6,8 @@ from jaxmttkrp._interop import as_cp_model, to_host
 from jaxmttkrp._tensor.model import CPModel, Model
 from jaxmttkrp._util.columns import largest_sizes, sums_of_squares
 
-# A factor of so many entries is not copied into float64. Its running sums are short anyway.
+# A factor with this many entries is not copied into float64. It is summed in short chunks, which is
+# accurate enough.
 _SUMMED_IN_FLOAT32 = 1 << 22
 
 
@@ -37,7 +38,8 @@ def canonical_scales(model: object) -> tuple[np.ndarray, np.ndarray]:
         # From -1 for a column that is all negative to 1 for one that is all positive.
         leans.append(signed / np.where(largest > 0, squares, 1))
     signs = np.where(np.less(leans, 0), -1, 1)
-    # The signs must multiply to the weight's. Where they don't, the most mixed column gives way.
+    # The signs must multiply to the weight's. Where they don't, the column with the most mixed
+    # signs is flipped.
     unpaired = np.flatnonzero(signs.prod(axis=0) * weights < 0)
     signs[np.abs(leans).argmin(axis=0)[unpaired], unpaired] *= -1
     return np.abs(weights), signs * divisors

@@ -174,7 +174,7 @@ def _splatt_stem(name: str) -> str:
 
 
 def _splatt_prefix(name: str) -> str | None:
-    """What stands before `mode1.mat` in the files that `name` stands for, if it does for any."""
+    """The part of the path before `mode1.mat`, if `name` refers to a model in SPLATT's files."""
     stem = _splatt_stem(name)
     # SPLATT puts a dot after any stem, so `-s out/` gives it `out/.mode1.mat`.
     prefixes = [stem_path(stem, ""), f"{stem}.", f"{name}."]

@@ -35,7 +35,8 @@ def score_rows(
 ) -> Iterator[Scored]:
     """Each batch's answers. An unseen label that is not allowed raises once all are counted.
 
-    The surprise of a model of totals is that of the table's totals, which then stand for its rows.
+    If the model was fitted to totals of rows, the table's rows are totalled too before their
+    surprise is computed.
     """
     checked_choice("unseen", unseen, m.UNSEEN_CHOICES)
     # The index UNSEEN takes the last row, so the typical one goes there.

@@ -64,7 +64,7 @@ def modes_of(model: object, x: object, base: int) -> list[Mode]:
 
 
 def likelihood_of(model: object) -> Likelihood:
-    """That of a labelled model or a result. A bare model is taken for least squares."""
+    """The likelihood of a labelled model or a result. A bare model gets that of least squares."""
     if not isinstance(model, Labelled | Result):
         return GAUSSIAN
     known = {name: value for name, value in model.options.items() if not isinstance(value, NotKept)}

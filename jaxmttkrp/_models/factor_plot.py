@@ -211,7 +211,7 @@ def _draw_line(
 ) -> None:
     along, loadings = (places - places[0]).astype(float), factor[:, row].copy()
     loadings[list(mode.empty_periods)] = np.nan
-    # A line through a time without data would claim to know it.
+    # The line is broken at a time without data, where it would suggest a value.
     steps = np.diff(along)
     gaps = np.flatnonzero(steps > 1.5 * (np.median(steps) if len(steps) else 0)) + 1
     xs, ys = np.insert(along, gaps, np.nan), np.insert(loadings, gaps, np.nan)

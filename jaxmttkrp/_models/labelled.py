@@ -35,7 +35,7 @@ _MOST_FOR_DISPERSION = 1 << 20
 
 def enough_to_label(x: SparseTensor) -> SparseTensor:
     """As little of a tensor as gives the same labelled model, so that the rest can be freed."""
-    # Which periods of a table are empty, only all of its nonzeros can tell.
+    # A table with periods needs all its nonzeros, to tell which periods are empty.
     has_periods = any(mode["unit"] for mode in (x.origin.recipe or {}).get("modes", ()))
     return x if has_periods else thinned(x, _MOST_FOR_DISPERSION)
 

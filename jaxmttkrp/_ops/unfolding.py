@@ -17,7 +17,8 @@ from jaxmttkrp._plumbing.opaque import opaque
 from jaxmttkrp._schedule.layout import Core, Schedule
 from jaxmttkrp._util.arrays import Array, Factors
 
-# Merged modes need a matrix with a row per key. Past this size, blocks of columns take its place.
+# With merged modes, the kernel needs a temporary with a row per key. If that would exceed this
+# size, the TTMc is computed by blocks of columns instead.
 _MERGED_BYTES = 1 << 27
 
 

@@ -9,7 +9,7 @@ _MOST_PASSES = 5
 
 
 def passes(s: Schedule, factor: Array) -> int:
-    """As many as cost a fraction of the MTTKRP, which they all reuse.
+    """The number of HALS passes: as many as cost a fraction of the MTTKRP that they all reuse.
 
     It depends on the tensor alone, so that every schedule gives the same result.
     """
