@@ -50,7 +50,7 @@ class OwnRows(AllRows):
         is_zero = largest == 0
         scales = jnp.where(is_zero, 1, ratio(jnp, own.weights, largest))
         gram, inner = lax.psum((own.gram * jnp.outer(scales, scales), own.inner), self.axes)
-        # Only constant columns have entries in the rows that fill up, which are dropped.
+        # The padding rows are dropped. Only constant columns have nonzero entries there.
         kept = self.length / (self._share * self._devices)
         gram = jnp.where(jnp.outer(is_zero, is_zero), gram * kept, gram)
         norms = jnp.sqrt(jnp.diagonal(gram))

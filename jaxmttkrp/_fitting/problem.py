@@ -34,7 +34,7 @@ class Problem(NamedTuple):
     held_out: Holdout | RankedHoldout | None
 
     def best(self, rank: Rank, starts: int, **given: Any) -> Result:
-        """The best start's result, on the host. So is that of an `Interrupted`."""
+        """The best start's result, on the host. An `Interrupted` also holds its result there."""
         solver, options = self.listing.solver(), {**self.options, **given}
         try:
             result = best_of(self.schedule, rank, starts, solver=solver, key=self.key, **options)

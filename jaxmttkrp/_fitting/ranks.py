@@ -256,8 +256,7 @@ def recommend(
 
 def _deviances(x: SparseTensor, problem: Problem, trials: list[Trial]) -> dict[int, float] | None:
     """Each rank's deviance, if the score tells it. With a dispersion, its unit does not matter."""
-    # An error this small may come from rounding or from stopping early, so it counts as an exact
-    # fit.
+    # An error this small may be due to rounding or to stopping early, so it counts as exact.
     least = max(64 * float(np.finfo(problem.schedule.dtype).eps), _EXACT**2)
     if problem.listing.least_squares:
         return {trial.rank: max((1 - trial.score) ** 2, least) for trial in trials}

@@ -74,7 +74,8 @@ def top_frames(m: Labelled, question: Question) -> Iterator[pa.Table]:
 def similar_labels(m: Labelled, mode: int, label: object, count: int) -> pa.Table:
     """The other labels of a mode, by the cosine of their rows with that of `label`."""
     count, index = checked_int("count", count, 1), m._lookup.index(mode, label)
-    # With the root of its weight in each column, a matrix's cosines are the same in any basis.
+    # Each column is scaled by the square root of its weight. For a matrix, the cosines then do not
+    # depend on the basis.
     if isinstance(m.model, TuckerModel):
         core, _, norms = unit_core(m.model)
         sizes = core_norms(core, mode)

@@ -72,6 +72,14 @@ def test_fixed_factors():
     assert_all_close(*(jm.predict(model, X.subs) for model in (ours, first, second)), atol=1e-6)
 
 
+def test_tucker():
+    ranks, start = [2, 2, 2], [np.linalg.qr(factor)[0] for factor in FACTORS]
+    ours = jm.tucker_als(on_host(X), ranks, init=start, max_iters=3, tol=0)
+    first = pyttb.tucker_als(X, ranks, init=start, maxiters=3, stoptol=0, printitn=0)[0]
+    second = decomposition.tucker(DENSE, ranks, init=(np.ones(ranks), start), n_iter_max=3, tol=0)
+    assert_all_close(*(jm.predict(model, X.subs) for model in (ours, first, second)), atol=1e-6)
+
+
 @pytest.mark.slow
 def test_gaps_nonnegative_factors_and_counts():
     whole, known = MODEL.full().data, DENSE < 2

@@ -109,7 +109,7 @@ def step(s: Schedule, state: State, options: Options) -> State:
 
 
 def _scaled_ttmc(s: Schedule, factors: list[Array], mode: int) -> Unfolding:
-    """The TTMc of the tensor over its norm, whose squares are in range."""
+    """The TTMc of the tensor divided by its norm, so that squares stay in range."""
     shortest = min((m for m in range(len(factors)) if m != mode), key=s.shape.__getitem__)
     scaled = [f / ops.scale(s) if m == shortest else f for m, f in enumerate(factors)]
     return Unfolding(s, scaled, mode)

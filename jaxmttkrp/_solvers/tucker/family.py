@@ -48,7 +48,7 @@ class Tucker(Family):
         return TuckerModel(ops.namespace(s).zeros(ranks, s.dtype), factors)
 
     def scaled_start(self, s: Schedule, start: TuckerModel) -> TuckerModel:
-        # Only the scale of a whole factor leaves the run as it is.
+        # Each factor is scaled as a whole, since scaling its columns apart would change the run.
         xp = ops.namespace(s)
         sizes = (xp.max(xp.abs(factor)) for factor in start.factors)
         scales = (xp.where(size > 0, size, 1) for size in sizes)
@@ -111,7 +111,7 @@ def _sorted(s: Schedule, model: TuckerModel, is_free: Array) -> TuckerModel:
 
 
 def _sorted_on_a_shard(s: Schedule, model: TuckerModel, is_free: Array) -> TuckerModel:
-    """The same tensor, with each free factor's columns by falling weight and leaning positive."""
+    """The same tensor, with each free factor's columns sorted by weight and mostly positive."""
     core, factors = model.core, list(model.factors)
     xp = ops.namespace(s)
     largest = xp.max(xp.abs(core))

@@ -22,9 +22,10 @@ from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense
 from jaxmttkrp._util.arrays import Array
 
-# A window stays in the last cache, unless it would then have too few rows to repay its products.
+# A window fits in the last-level cache, unless it would then have too few rows for efficient matrix
+# products.
 WINDOW_BYTES, FEWEST_ROWS = 1 << 22, 512
-# Blocks of columns are much dearer to make again, so up to this size their matrix is stored.
+# Blocks of columns cost much more to recompute, so up to this size their matrix is stored.
 STORED_BYTES = 1 << 28
 
 

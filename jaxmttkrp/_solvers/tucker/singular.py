@@ -18,10 +18,10 @@ from jaxmttkrp._util.arrays import Array
 
 # A Gram matrix up to this size is formed and solved whole. Beyond it, iterating costs less.
 LARGEST_GRAM = 512
-# The iteration carries so many more vectors, which hasten the last of the wanted ones.
+# The iteration carries this many extra vectors, which make the last wanted ones converge faster.
 SPARE_VECTORS = 4
 _MOST_ITERATIONS = 100
-# Random columns are far from dependent only if they have many more rows.
+# A random matrix is well conditioned only if it has many more rows than columns.
 _SHORT, _SHORT_PER_COLUMN = 64, 4
 
 
@@ -111,7 +111,7 @@ def _iterated(s: Schedule, form: Products, guess: Array) -> Array:
         values, mix = leading_eigenvectors(xp, matmul(basis.T, image), width)
         vectors = matmul(basis, mix)
         residuals = matmul(image, mix) - vectors * values[None, :]
-        # An eigenvalue is off by about its residual's square, over its own size.
+        # This estimates each eigenvalue's error: its squared residual, divided by its size.
         allowed = eps * values[0] * (xp.abs(values) + 256 * eps * values[0])
         is_rough = xp.any((xp.sum(residuals**2, axis=0) > allowed)[:count])
         span = xp.hstack([vectors, residuals, span[:, :width]])

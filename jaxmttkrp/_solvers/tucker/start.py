@@ -19,7 +19,8 @@ from jaxmttkrp._solvers.tucker.singular import leading_eigenvectors
 from jaxmttkrp._tensor.model import CPModel, TuckerModel
 from jaxmttkrp._util.arrays import Array
 
-# The CP model has so many times the largest rank, or as few as keep its factors to this size.
+# The CP model's rank is this multiple of the largest Tucker rank, or a smaller multiple if its
+# factors would exceed this size.
 _WIDER, _CP_BYTES = 4, 1 << 28
 # Its sweeps end early once one gains less than this share of the fit.
 _CP_SWEEPS, _LEAST_GAIN = 4, 0.1
@@ -35,7 +36,7 @@ def cp_start(s: Schedule, ranks: tuple[int, ...], words: Array) -> TuckerModel:
     """The Tucker decomposition of the CP model that a few sweeps of ALS give."""
     xp, options = ops.namespace(s), als.Options(tol=s.dtype.type(0), reg=s.dtype.type(0))
     if xp is not np:
-        s = lax.stop_gradient(s)  # a start counts as given
+        s = lax.stop_gradient(s)  # no derivative goes through the start
     rank = max(min(8 * math.ceil(_WIDER * max(ranks) / 8), _CP_BYTES // (4 * sum(s.shape))), *ranks)
     weights = xp.full(rank, ops.scale(s) / rank, dtype=s.dtype)
     first = als.init(s, CPModel(weights, _signed_factors(s, [rank] * len(ranks), words)), options)
