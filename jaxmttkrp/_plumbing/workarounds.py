@@ -110,7 +110,9 @@ def in_whole_vectors(
     return lax.optimization_barrier(kernel(wide))[:, :rank]
 
 
-def ballasted(terms: list[Array], factor: Array, gathers: int, vector_bytes: int) -> list[Array]:
+def kept_from_unrolling(
+    terms: list[Array], factor: Array, gathers: int, vector_bytes: int
+) -> list[Array]:
     """The terms of a loop, after enough subtractions of zero to keep LLVM from unrolling it.
 
     On JAX 0.10.2 an ALS sweep at rank 8 is 2.3 times as fast on flights-tail and 1.4 times on

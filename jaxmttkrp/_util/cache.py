@@ -48,8 +48,8 @@ def read_entry(key: str) -> bytes | None:
             stored = file.read()
     except OSError:
         return None
-    data = stored[len(_seal(key, b"")) :]
-    if not stored.startswith(_seal(key, data)):
+    data = stored[len(_checksum(key, b"")) :]
+    if not stored.startswith(_checksum(key, data)):
         return None
     with contextlib.suppress(OSError):
         os.utime(path)  # so that `trim` keeps what is in use
@@ -64,7 +64,7 @@ def write_entry(key: str, data: bytes) -> None:
         handle, temporary = tempfile.mkstemp(dir=path.parent)
         try:
             with open(handle, "wb") as file:
-                file.write(_seal(key, data) + data)
+                file.write(_checksum(key, data) + data)
             os.replace(temporary, path)
         except OSError:
             os.unlink(temporary)
@@ -113,7 +113,7 @@ def _path(key: str) -> Path | None:
     return folder and folder / hashlib.sha256(key.encode()).hexdigest()
 
 
-def _seal(key: str, data: bytes) -> bytes:
+def _checksum(key: str, data: bytes) -> bytes:
     """The checksum that an entry starts with.
 
     It includes the key, so a renamed entry is refused.

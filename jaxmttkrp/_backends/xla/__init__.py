@@ -47,7 +47,7 @@ class Xla(Backend):
             return kernels.mttkrp(one, factors, core.shape, mode, costs)
         out = portable.mttkrp(core, factors, mode)
         if isinstance(first, Keys):
-            (out,) = workarounds.ballasted(
+            (out,) = workarounds.kept_from_unrolling(
                 [out], factors[0], len(first.indices), costs.vector_bytes
             )
         return out

@@ -18,7 +18,7 @@ from jaxmttkrp._dense.gathers import (
     row_product,
     take_column,
 )
-from jaxmttkrp._plumbing.workarounds import ballasted, in_whole_vectors
+from jaxmttkrp._plumbing.workarounds import in_whole_vectors, kept_from_unrolling
 from jaxmttkrp._schedule.layout import Pass
 from jaxmttkrp._util.arrays import Factors
 
@@ -84,5 +84,5 @@ def _segment_sums(part: Segments, factors: Factors, chunk: Chunk, vector_bytes: 
         rows = [take_column(factors[m], chunk.column(index, slot)) for m, index in part.own.items()]
         slots.append(functools.reduce(lax.mul, rows, chunk.column(part.values, slot)))
     gathers = len(slots) * len(part.own) + len(part.shared)
-    slots = ballasted(slots, factors[min(part.own)], gathers, vector_bytes)
+    slots = kept_from_unrolling(slots, factors[min(part.own)], gathers, vector_bytes)
     return row_product(factors, chunk.of_each(part.shared), functools.reduce(lax.add, slots))
