@@ -64,7 +64,8 @@ def least_squares(
 
     `unit` is about the tensor's norm. `weights` are those of the factor that A replaces, from which
     a kernel can guess the scale of its columns and spare the pass that normalises them. A back
-    end's own `solver` takes the place of `solve`.
+    end's own `solver` takes the place of `solve`. A column with a zero on the diagonal of `normal`
+    is spare: given zeros, it stays zero.
     """
     xp: Any = rhs.__array_namespace__()
     solver = solver or functools.partial(solve, xp)
@@ -76,7 +77,7 @@ def least_squares(
         pulled = rhs * (HEADROOM / unit) + old * pull[None, :]
         update = solver(pulled, normal + xp.diag(pull), xp.ones_like(unit))
         update += overshoot.beta * (update - old)
-    norms, columns, products = unit_columns_and_gram(xp, update)
+    norms, columns, products = unit_columns_and_gram(xp, update, xp.diagonal(normal) != 0)
     weights = norms / HEADROOM
     inner = total(rhs * (1 / unit) * columns * weights[None, :])
     return Solution(weights, columns, products, inner)
@@ -94,13 +95,18 @@ def ratio(xp: Any, top: Array | float, bottom: Array) -> Array:
     return xp.where(bottom > 0, top / xp.where(bottom > 0, bottom, 1), 0)
 
 
-def unit_columns_and_gram(xp: Any, factor: Array) -> tuple[Array, Array, Array]:
-    """`unit_columns` and their Gram matrix, in two passes. A zero column becomes constant."""
+def unit_columns_and_gram(
+    xp: Any, factor: Array, used: Array | bool = True
+) -> tuple[Array, Array, Array]:
+    """`unit_columns` and their Gram matrix, in two passes. A zero column becomes constant.
+
+    One that is not `used` becomes zero.
+    """
     products = gram(factor, repeatable=False)
-    alive = xp.diagonal(products) > xp.finfo(factor.dtype).tiny
+    alive = (xp.diagonal(products) > xp.finfo(factor.dtype).tiny) & used
     norms = xp.where(alive, xp.sqrt(xp.where(alive, xp.diagonal(products), 1)), 0)
     inverse = ratio(xp, 1, norms)
-    constant = (~alive).astype(factor.dtype) * len(factor) ** -0.5
+    constant = (~alive & used).astype(factor.dtype) * len(factor) ** -0.5
     columns = factor * inverse[None, :] + constant[None, :]
     scaled = products * inverse[:, None] * inverse[None, :]
     return (

@@ -59,6 +59,11 @@ def shareable(s: Schedule) -> Schedule:
     return dataclasses.replace(s, nnz=unknown, _count=count(s), _rough_count=rough_count(s))
 
 
+def has_rounded_sizes(s: Schedule) -> bool:
+    """Whether the schedule is small enough to be padded, for the sake of shared programs."""
+    return s.mesh is None and rough_count(s) < s._core.costs.rounded_below
+
+
 def count(s: Schedule) -> Array:
     """The number of stored entries, in the schedule's precision."""
     return np.asarray(s.nnz, s.dtype) if s._count is None else s._count

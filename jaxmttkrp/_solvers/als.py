@@ -198,4 +198,6 @@ METHOD = Method(
     init=init,
     step=step,
     upgrade=stopping.with_window,
+    # The passes of a constrained update depend on the rank, and their cost on every column.
+    pads=lambda options: not (options.nonnegative or options.l1 or options.fixed_modes),
 )

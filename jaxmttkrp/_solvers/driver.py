@@ -113,8 +113,8 @@ def _run(
     processes = Processes(() if traced or s.mesh is None else s.mesh.devices.flat)
     with processes.together():
         source = starts.key_words(shared.key) if start else _given(method, s, shared.init, rank)
-        loop = Loop(method, s, options, sort, traced)
-        check_run(method, s, rank, loop.programs(start, rank, source))
+        loop = Loop(method, s, rank, options, sort, traced)
+        check_run(method, s, rank, loop.programs(start, source))
         if processes.count > 1:
             ends = {"max_iters": max_iters, "tol": float(options.tol), "sort": sort}
             ends["use of a checkpoint"] = shared.checkpoint is not None
@@ -122,10 +122,10 @@ def _run(
 
     if not traced:
         check_norm(float(ops.norm(s)), s.dtype)
-        loop.prepare(start, rank, source)
+        loop.prepare(start, source)
     elif loop.on_host:
         raise TypeError(f"the {s.backend} back end cannot be traced; use another under jit or grad")
-    state = loop.begin(start, rank, source)
+    state = loop.begin(start, source)
     if loop.is_traced:
         if shared.progress or shared.callback or shared.checkpoint is not None:
             raise ValueError(
@@ -137,7 +137,7 @@ def _run(
     if shared.checkpoint is not None:
         about = describe_run(method, s, rank, start, source, options)
         checkpoint = Checkpoint(shared.checkpoint, method, about, options, processes)
-    watcher = Watcher(method, processes, shared.progress, shared.callback, checkpoint)
+    watcher = Watcher(loop, processes, shared.progress, shared.callback, checkpoint)
     with processes.together():
         state = _run_in_bursts(loop, state, max_iters, watcher)
         if (interrupted := watcher.is_stopping()) and not watcher.sweeps:

@@ -14,8 +14,9 @@ from jax import lax
 from jaxmttkrp._ops import ops
 from jaxmttkrp._plumbing.opaque import alike, varying_like
 from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._solvers import padding
 from jaxmttkrp._solvers.state import Histories, Method, Rank, SharedOptions, State
-from jaxmttkrp._tensor.model import Model
+from jaxmttkrp._tensor.model import CPModel, Model
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.libraries import is_tracer
 
@@ -31,19 +32,28 @@ class Loop:
     """A method at work on one schedule. Its programs are jitted, unless that is on the host."""
 
     def __init__(
-        self, method: Method, s: Schedule, options: SharedOptions, sort: bool, traced: bool
+        self,
+        method: Method,
+        s: Schedule,
+        rank: Any,
+        options: SharedOptions,
+        sort: bool,
+        traced: bool,
     ) -> None:
         self.method, self.s, self.options, self.sort = method, ops.shareable(s), options, sort
         self.on_host = ops.namespace(s) is np
         # Inside a caller's `jit` all is traced, even if no argument is.
         self.is_traced = traced or (not self.on_host and is_tracer(lax.stop_gradient(ops.norm(s))))
+        # The programs are for `_width` columns, of which those past `rank` are spare.
+        self._may_pad = method.pads(options) and not self.is_traced and padding.suits(s)
+        self._rank, self._width = rank, padding.padded_rank(rank) if self._may_pad else rank
         self._begin = self.jit(_begin, static_argnums=(0, 1, 2))
         # Donating lets an array's memory be reused: the system is slow to hand out fresh pages.
         self._advance = self.jit(_advance, static_argnums=(0, 1), donate_argnums=3)
 
-    def begin(self, start: str | None, rank: Rank, source: Source) -> State:
+    def begin(self, start: str | None, source: Source) -> State:
         """The first state: from a named start and a key's words, or from the model `source`."""
-        return self._begin(self.method, start, rank, self.s, source, self.options)
+        return self._begin(*self._beginning(start, source))
 
     def burst(self, state: State, sweeps: int) -> tuple[State, dict[str, list[float]]]:
         """The state after at least one and at most this many sweeps, and their scores."""
@@ -58,7 +68,21 @@ class Loop:
 
     def answer(self, state: State) -> tuple[Model, Warning | None]:
         """The model to return, and what to warn of. It uses up the state's model."""
-        return self.method.family.answer(self.s, state, self.sort, self.jit)
+        if self._width == self._rank:
+            return self.method.family.answer(self.s, state, self.sort, self.jit)
+        # With no weight, the spare columns are sorted last.
+        weights = np.where(np.arange(self._width) < self._rank, np.asarray(state.model[0]), 0)
+        state = state._replace(model=CPModel(weights, state.model.factors))
+        model, warning = self.method.family.answer(self.s, state, self.sort, self.jit)
+        return padding.resized_model(model, self._rank), warning
+
+    def stored(self, state: State) -> State:
+        """A state as a checkpoint holds it: without spare columns."""
+        return state if self._width == self._rank else padding.resized_state(state, self._rank)
+
+    def restored(self, state: State) -> State:
+        """The inverse of `stored`."""
+        return state if self._width == self._rank else padding.resized_state(state, self._width)
 
     def traced(self, state: State, max_iters: int) -> tuple[Model, State, Histories, Array]:
         """A run under a JAX transformation: its answer, last state, histories and sweeps."""
@@ -74,7 +98,7 @@ class Loop:
         model = method.family.traced_answer(self.s, state, self.sort)
         return model, state, ops.spmd(filled, self.s, past, count), count
 
-    def prepare(self, start: str | None, rank: Rank, source: Source) -> None:
+    def prepare(self, start: str | None, source: Source) -> None:
         """Before a first run, trace the sweep while the other steps compile. JAX keeps it all.
 
         On two cores that takes about a fifth off a first call.
@@ -83,23 +107,21 @@ class Loop:
         if self.on_host or self.is_traced or s.mesh is not None:
             return
         about = s.dtype, jax.tree.structure((s, options))
-        if next(_runs_of_kind(method, start, rank, about)):
+        if next(_runs_of_kind(method, start, self._width, about)):
             return
-        programs = self.programs(start, rank, source)
+        programs = self.programs(start, source)
         with ThreadPoolExecutor(1) as pool:
             # Each compiles while the next is traced.
             jobs = [pool.submit(program.compile) for program in programs]
         for job in jobs:
             job.result()
 
-    def programs(
-        self, start: str | None, rank: Rank, source: Source
-    ) -> Iterator[jax.stages.Lowered]:
+    def programs(self, start: str | None, source: Source) -> Iterator[jax.stages.Lowered]:
         """The lowered programs of a run that is not traced: its beginning, answer and sweeps."""
         method, s, options = self.method, self.s, self.options
         if self.on_host or self.is_traced:
             return
-        yield (begin := self._begin.lower(method, start, rank, s, source, options))
+        yield (begin := self._begin.lower(*self._beginning(start, source)))
         # Committed arguments commit the state to their device, and JAX compiles that apart.
         leaves = jax.tree.leaves((s, source, options))
         places = (leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
@@ -115,6 +137,13 @@ class Loop:
         options = {} if self.is_traced else ops.compiler_options(self.s)
         return _jitted(function, *options.items(), **settings)
 
+    def _beginning(self, start: str | None, source: Source) -> tuple[Any, ...]:
+        """The arguments of `_begin`."""
+        used = np.int32(self._rank) if self._may_pad else None
+        if start is None and self._width != self._rank:
+            source = padding.resized_model(source, self._width)
+        return self.method, start, self._width, self.s, source, self.options, used
+
 
 def _begin(
     method: Method,
@@ -123,15 +152,18 @@ def _begin(
     s: Schedule,
     source: Source,
     options: SharedOptions,
+    used: Array | None,
 ) -> State:
     def local(s: Schedule, source: Any, options: SharedOptions) -> State:
         if ops.namespace(s) is not np:
             s, source, options = alike((s, source, options))
         if start is None:
             return method.init(s, method.family.scaled_start(s, source), options)
-        return method.init(s, dict(method.starts)[start](s, rank, source), options)
+        more = () if used is None else (used,)
+        return method.init(s, dict(method.starts)[start](s, rank, source, *more), options)
 
-    return ops.spmd(local, s, source, options)
+    state = ops.spmd(local, s, source, options)
+    return state if used is None else padding.cleared(state, used)
 
 
 def _advance(

@@ -55,26 +55,32 @@ def uniform(
     return ops.uniform(s, shape[0], seed, column_words, xp.asarray(scale, s.dtype))
 
 
-def random_start(s: Schedule, rank: int, words: Array) -> CPModel:
-    """Uniform factors whose columns have a length near 1."""
+def random_start(s: Schedule, rank: int, words: Array, used: Array | None = None) -> CPModel:
+    """Uniform factors whose columns have a length near 1, however many are `used`."""
     factors = [uniform(s, words, m, (n, rank), (3 / n) ** 0.5) for m, n in enumerate(s.shape)]
     return _evenly_weighted(s, factors)
 
 
-def svd_start(s: Schedule, rank: int, words: Array) -> CPModel:
+def svd_start(s: Schedule, rank: int, words: Array, used: Array | None = None) -> CPModel:
     """Each mode's leading left singular vectors, by randomised subspace iteration.
 
     An MTTKRP with random factors sketches the range of an unfolding. Later rounds draw those
     factors from the subspaces found so far, which filters out the rest of the tensor as
     higher-order orthogonal iteration does. Columns past an unfolding's rank stay random.
+    If only the first columns are `used`, they are those of a start of that rank.
     """
     xp, order, width = ops.namespace(s), len(s.shape), 2 * rank + 8
     eps = xp.finfo(s.dtype).eps
     random = [dense.unit_columns(xp, f, 0)[1] for f in random_start(s, rank, words).factors]
 
+    counted = rank if used is None else used
+    in_basis = xp.arange(rank, dtype=np.int32)[None, :] < counted
+    in_sketch = xp.arange(width, dtype=np.int32)[None, :] < 2 * counted + 8
+
     def signed(stream: Any, rows: int) -> Array:
         # Entries of one size give every direction the same energy, and so keep their order.
-        return xp.sign(uniform(s, words, stream, (rows, width)) - 0.5) * rows**-0.5
+        signs = xp.sign(uniform(s, words, stream, (rows, width)) - 0.5)
+        return xp.where(in_sketch, signs * rows**-0.5, 0)
 
     def one_round(number: int, carry: Any) -> Any:
         probes, bases = map(list, carry)
@@ -90,7 +96,8 @@ def svd_start(s: Schedule, rank: int, words: Array) -> CPModel:
             # An eigenvector's sign is arbitrary, and must not depend on rounding.
             leading = leading * xp.sign(xp.sum(leading * random[mode], axis=0, keepdims=True))
             bases[mode] = dense.unit_columns(xp, leading, random[mode])[1]
-            probes[mode] = sums.matmul(bases[mode], signed((number + 2) * order + mode, rank))
+            mix = xp.where(in_basis.T, signed((number + 2) * order + mode, rank), 0)
+            probes[mode] = sums.matmul(bases[mode], mix)
         return probes, bases
 
     probes = [signed(order + mode, length) for mode, length in enumerate(s.shape)]

@@ -114,18 +114,21 @@ class Method(NamedTuple):
             if those are not just the score and its history.
         upgrade: `(a checkpoint's arrays, the first state's)`, both by name, to the arrays to resume
             from. It is for files that were written when the state held something else.
+        pads: its options to whether it may run with the spare columns of `padding`. Its starts
+            then get the true rank as a fourth argument.
     """
 
     result: type[Result]
     family: Family
     passes: int
     copies: int
-    starts: tuple[tuple[str, Callable[[Schedule, Any, Array], Model]], ...]
+    starts: tuple[tuple[str, Callable[..., Model]], ...]
     init: Callable[[Schedule, Any, Any], State]
     step: Callable[[Schedule, State, Any], State]
     kept: int = 2
     scores: Callable[[State, Histories], tuple[Array | None, ...]] | None = None
     upgrade: Callable[[dict[str, Any], dict[str, Any]], dict[str, Any]] = lambda stored, _: stored
+    pads: Callable[[Any], bool] = lambda options: False
 
     @property
     def listing(self) -> Listing:

@@ -9,7 +9,8 @@ from typing import Any
 
 from jaxmttkrp._distributed.processes import Processes
 from jaxmttkrp._solvers.checkpoint import Checkpoint, History
-from jaxmttkrp._solvers.state import Method, State
+from jaxmttkrp._solvers.loop import Loop
+from jaxmttkrp._solvers.state import State
 
 
 class Watcher:
@@ -17,14 +18,14 @@ class Watcher:
 
     def __init__(
         self,
-        method: Method,
+        loop: Loop,
         processes: Processes,
         progress: bool,
         callback: Callable[[int, float], object] | None,
         checkpoint: Checkpoint | None,
     ) -> None:
         self.past: History = {}
-        self._listing = method.listing
+        self._loop, self._listing = loop, loop.method.listing
         self._processes = processes
         self._progress = progress
         self._callback = callback
@@ -50,8 +51,8 @@ class Watcher:
         self.past = {name: [] for name in first.scores}
         if self._checkpoint is None:
             return first
-        state, self.past = self._checkpoint.resume(first, self.past)
-        return state
+        state, self.past = self._checkpoint.resume(self._loop.stored(first), self.past)
+        return self._loop.restored(state)
 
     @contextlib.contextmanager
     def watching(self, max_iters: int) -> Iterator[None]:
@@ -76,7 +77,7 @@ class Watcher:
                 "the values are not finite, or too large or small for this precision"
             )
         if self._checkpoint is not None:
-            self._checkpoint.save_if_due(state, self.past)
+            self._checkpoint.save_if_due(self._loop.stored(state), self.past)
         if self._bar is not None:
             self._bar.set_postfix_str(f"{name} {last:.6g}", refresh=False)
             self._bar.update(self.sweeps - done)
@@ -92,7 +93,7 @@ class Watcher:
     def finish(self, state: State) -> None:
         """Keep the last state."""
         if self._checkpoint is not None:
-            self._checkpoint.save(state, self.past)
+            self._checkpoint.save(self._loop.stored(state), self.past)
 
 
 @contextlib.contextmanager

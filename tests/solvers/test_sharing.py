@@ -8,7 +8,7 @@ import pytest
 
 import jaxmttkrp as jm
 from jaxmttkrp._ops import ops
-from tests.support import assert_close, on_host, random_tensor
+from tests.support import assert_close, on_host, random_factors, random_tensor
 
 X = random_tensor((60, 50, 55), 500, skew=1)
 
@@ -75,3 +75,57 @@ def test_a_rough_count_tells_whether_an_entry_is_absent(nnz, rough):
     s = on_host(np.arange(35).reshape(5, 7) < nnz)
     assert ops.rough_count(s) == ops.rough_count(ops.shareable(s)) == rough
     assert ops.count(ops.shareable(s)) == nnz
+
+
+LOW_RANK = random_tensor((14, 12, 13), 900, skew=1.5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"init": "svd", "accelerate": True, "reg": 0.01},
+        pytest.param({"init": "given", "sort": False}, marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.usefixtures("x64")
+def test_nearby_ranks_share_their_programs_and_keep_their_results(options):
+    def run(s, rank):
+        given = {"init": random_factors(s.shape, rank)} if options.get("init") == "given" else {}
+        return jm.cp_als(s, rank, max_iters=6, tol=0, **options | given)
+
+    s = jm.build_schedule(LOW_RANK, backend="llvm")
+    run(s, 8)
+    with compilations() as names:
+        results = {rank: run(s, rank) for rank in (5, 6, 7)}
+    assert not names
+    for rank, result in results.items():
+        expected = run(on_host(LOW_RANK), rank)
+        assert_close(result.fits, expected.fits, 1e-10)
+        for found, oracle in zip(
+            *map(jax.tree.leaves, (result.model, expected.model)), strict=True
+        ):
+            assert isinstance(found, jax.Array)
+            assert_close(found, oracle, 1e-8)
+
+
+def test_a_checkpoint_holds_no_spare_columns_and_resumes_exactly(tmp_path):
+    s, path = jm.build_schedule(LOW_RANK, backend="llvm"), tmp_path / "run.npz"
+    jm.cp_als(s, 5, max_iters=2, tol=0, checkpoint=path)
+    with np.load(path) as stored:
+        assert (stored["weights"].shape, stored["extra_grams"].shape) == ((5,), (3, 5, 5))
+    resumed = jm.cp_als(s, 5, max_iters=6, tol=0, checkpoint=path)
+    jax.tree.map(np.testing.assert_array_equal, resumed, jm.cp_als(s, 5, max_iters=6, tol=0))
+
+
+def test_a_zero_column_is_revived_unless_it_is_spare(backend):
+    s, rng = jm.build_schedule(np.ones((1, 1)), backend=backend), np.random.default_rng(0)
+    rhs = (rng.normal(size=(9, 4)) * [1, 0, 1, 0]).astype(s.dtype)
+    normal = np.diag([1, 1, 2, 0]).astype(s.dtype)
+    solve = ops.least_squares if backend == "numpy" else jax.jit(ops.least_squares)
+    weights, columns, gram, inner = map(np.asarray, solve(s, rhs, normal, np.ones(4, s.dtype)))
+    assert_close(columns * weights, rhs / [1, 1, 2, 1], 1e-5)
+    assert_close(columns[:, 1], np.full(9, 1 / 3), 1e-5)
+    assert not columns[:, 3].any()
+    assert_close(gram, columns.T @ columns)
+    assert_close(inner, np.sum(columns * weights * rhs))

@@ -53,6 +53,8 @@ def _fill(work: Buffer, normal: Buffer, scales: Buffer, damping: Number) -> None
         for columns in _tiles(normal):
             work[i, columns] = normal[i, columns] * scales[i] * scales[columns]
         work[i, i] += damping
+        with when(normal[i, i].equals(0)):  # a spare column must not make the matrix singular
+            work[i, i] = 1
 
 
 def _eliminate(root: Buffer, work: Buffer, rank: int) -> None:

@@ -97,11 +97,12 @@ def least_squares(
         for r in loop(rank):
             for c in loop(r, rank):
                 gram[r, c] = gram[c, r] = scratch.sums[0, r, c].to(gram.dtype)
-            again.set(again | (gram[r, r] < 1 / 4) | (gram[r, r] > 4))
+            is_off = (gram[r, r] < 1 / 4) | (gram[r, r] > 4)
+            again.set(again | (is_off & ~normal[r, r].equals(0)))
         passes += 1
         again.set(again & (passes < _MOST_PASSES))
         with when(again):
-            _prepare_rescaling(scratch, weights, gram, factor.shape[0], amplify=passes.equals(1))
+            _prepare_rescaling(scratch, weights, gram, normal, factor.shape[0], passes.equals(1))
 
 
 def _prepare_stages(
@@ -134,9 +135,9 @@ def _prepare_stages(
 
 
 def _prepare_rescaling(
-    scratch: Scratch, weights: Buffer, gram: Buffer, rows: Value, amplify: Value
+    scratch: Scratch, weights: Buffer, gram: Buffer, normal: Buffer, rows: Value, amplify: Value
 ) -> None:
-    """Make the next pass scale each column to length 1, and make a zero column constant."""
+    """Make the next pass scale each column to length 1, and a zero one constant unless spare."""
     scratch.stage_count[0] = 0
     scratch.kept.clear()
     scratch.pulled.clear()
@@ -146,7 +147,8 @@ def _prepare_rescaling(
         norm = select(alive, intrinsic("sqrt", gram[r, r]), fallback)
         weights[r] *= norm
         scratch.scales[r] = select(norm > 0, 1 / norm, 0)
-        scratch.offsets[r] = select(norm > 0, 0, 1 / intrinsic("sqrt", rows.to(gram.dtype)))
+        stays = (norm > 0) | normal[r, r].equals(0)
+        scratch.offsets[r] = select(stays, 0, 1 / intrinsic("sqrt", rows.to(gram.dtype)))
 
 
 def _transform(factor: Buffer, scratch: Scratch, rhs: Buffer | None) -> None:
