@@ -21,7 +21,7 @@ from . import measure
 from .tensors import TINY
 
 _COUNTS = Kind((4000, 100, 365), 300_000, 6, 1, (1.5, 2, 1))
-_RATINGS = Kind((950, 1700), 100_000, 105, 0.9, (1, 2))
+_RATINGS = Kind((950, 1700), 100_000, 111, 0.9, (1, 2))
 _COMMANDS = {
     "als": "cpd counts.tns -r 32 -i 50 --tol 0",
     "complete": "cpd ratings.csv --modes user,film --value stars --method complete -i 10",
