@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmttkrp as jm
-from jaxmttkrp._solvers import dense
+from jaxmttkrp._dense import sums
 from tests.support import assert_close, on_host, random_factors, random_tensor
 
 X = random_tensor((9, 7, 8), 200)
@@ -160,9 +160,9 @@ def test_missing_entries_are_sent_to_completion(solver, gappy):
 
 
 def test_a_long_factor_is_sorted_block_by_block(monkeypatch):
-    monkeypatch.setattr(dense, "_BLOCK", 9)
+    monkeypatch.setattr(sums, "_BLOCK", 9)
     factor, square = random_factors((200, 3), 3)
-    assert_close(jax.jit(dense.times)(factor, square), factor @ square)
+    assert_close(jax.jit(sums.times_in_blocks)(factor, square), factor @ square)
 
 
 def test_the_numpy_back_end_says_that_it_cannot_be_traced():
