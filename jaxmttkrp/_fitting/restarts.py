@@ -36,6 +36,8 @@ def best_of(
     """
     best: Result | None = None
     with jax.transfer_guard("allow"):  # as in the driver
+        if checked_int("starts", starts, 1) == 1:  # the solver judges its model with no more work
+            return checked_result(solver(as_schedule(x), rank, key=key_words(key), **options))
         try:
             for result in each_start(x, rank, starts, solver, key, options):
                 best = _better(best, result)
