@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmttkrp._backends import portable
-from jaxmttkrp._dense import algebra, hashing
+from jaxmttkrp._dense import algebra, hashing, rowwise, sampling
+from jaxmttkrp._dense.gathers import sample
 from jaxmttkrp._dense.hals import hals
 from jaxmttkrp._dense.kronecker import Window
 from jaxmttkrp._dense.sums import matmul, times_in_blocks
@@ -21,6 +22,7 @@ from jaxmttkrp._schedule.layout import Core, Dense, Pass
 from jaxmttkrp._schedule.merging import pack_dense
 from jaxmttkrp._schedule.placement import Placement
 from jaxmttkrp._tensor.entries import Entries, digest
+from jaxmttkrp._tensor.sampling import sample_on_host
 from jaxmttkrp._util.arrays import Array, Factors
 from jaxmttkrp._util.threads import map_ahead
 
@@ -142,6 +144,48 @@ class Backend:
     def wide_gram(self, matrix: Array) -> Array:
         """The inner products of the columns of a window of a TTMc."""
         return matmul(matrix.T, matrix)
+
+    def slice_moments(
+        self,
+        core: Core,
+        means: Factors,
+        variances: Factors,
+        scale: Array,
+        mode: int,
+        composed: Callable[..., tuple[Array, Array, Array]],
+    ) -> tuple[Array, Array, Array]:
+        """What `ops.slice_moments` describes. `composed` makes it of two entrywise passes."""
+        return composed(core, means, variances, scale)
+
+    def slice_squares(
+        self, core: Core, factors: Factors, mode: int, composed: Callable[..., Array]
+    ) -> Array:
+        """What `ops.slice_squares` describes. `composed` makes it of an entrywise pass."""
+        return composed(core, factors)
+
+    def model_at(self, costs: Costs, factors: Factors, indices: Sequence[Array]) -> Array:
+        """The model's values at entries that are given by their indices in each mode."""
+        if self.on_host:
+            return sample_on_host(factors, [np.asarray(index) for index in indices])
+        return sample(factors, dict(enumerate(indices)), costs.chunk_bytes)
+
+    def lookup_tables(self, factor: Array, counts: Array, slots: int) -> tuple[Array, Array]:
+        """Tables to draw a mode's indices from, as `sampling.lookup_tables` defines them."""
+        return sampling.lookup_tables(self.xp, factor, counts, slots)
+
+    def draw(self, tables: Sequence[Array], words: Array, number: Array, count: int) -> list[Array]:
+        """Indices from those tables, as `sampling.draw` defines them."""
+        return sampling.draw(self.xp, tables, words, number, count)
+
+    def add_gradients(
+        self, totals: dict[int, Array], factors: Factors, indices: Sequence[Array], weights: Array
+    ) -> dict[int, Array]:
+        """The transpose of `model_at`, as `sampling.add_gradients` defines it."""
+        return sampling.add_gradients(self.xp, totals, factors, indices, weights)
+
+    def dense_step(self, step: rowwise.Step, rows: tuple, shared: tuple) -> tuple[tuple, Any]:
+        """A function of factors' rows and of small matrices, as `rowwise` defines it."""
+        return rowwise.run(rows, shared, step=step, xp=self.xp)
 
     def least_squares(self, costs: Costs, *args: Any) -> algebra.Solution:
         """The dense half of an ALS update, from the arguments of `algebra.least_squares`."""

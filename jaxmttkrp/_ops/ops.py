@@ -6,7 +6,7 @@ All but `spmd` see a single shard, so on a mesh they belong inside a function gi
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -15,15 +15,15 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxmttkrp._backends import backend_named, portable
 from jaxmttkrp._backends.protocol import Backend, Work
+from jaxmttkrp._dense import rowwise
 from jaxmttkrp._dense.algebra import Overshoot, Solution
-from jaxmttkrp._dense.gathers import sample
+from jaxmttkrp._dense.moments import squares_and_variances
 from jaxmttkrp._distributed.rows import AllRows, divided_rows
 from jaxmttkrp._ops import rules
 from jaxmttkrp._plumbing.formula import EntryFunction, Formula
-from jaxmttkrp._plumbing.opaque import opaque
+from jaxmttkrp._plumbing.opaque import Tree, opaque
 from jaxmttkrp._schedule.layout import Core, Schedule
 from jaxmttkrp._schedule.packing import rounded_size
-from jaxmttkrp._tensor.sampling import sample_on_host
 from jaxmttkrp._util.arrays import Array, Factors
 from jaxmttkrp._util.libraries import is_tracer
 
@@ -170,24 +170,78 @@ def mttkrp(s: Schedule, factors: Factors, mode: int) -> Array:
 
 def reweighted_mttkrp(s: Schedule, factors: Factors, mode: int, function: EntryFunction) -> Array:
     """The MTTKRP in `mode` with each stored value replaced by `function(value, model)`."""
-    group, merged = _group_of(s, mode), _merged(s, factors)
-    fast = functools.partial(_backend(s).reweighted_mttkrp, mode=group)
-    plain = functools.partial(portable.mttkrp, mode=group)
-    partial = _entrywise(s, fast, plain, merged, group, function, merged[group])
+    partial = _core_reweighted(s._core, _merged(s, factors), _group_of(s, mode), function)
     return _unmerged(s, partial, factors, mode)
 
 
 def entry_sum(s: Schedule, factors: Factors, function: EntryFunction) -> Array:
     """The sum of `function(value, model)` over the stored entries."""
     kernels = _backend(s).entry_sum, portable.entry_sum
-    return _over_shards(s, _entrywise(s, *kernels, _merged(s, factors), 0, function, s._norm))
+    merged = _merged(s, factors)
+    return _over_shards(s, _entrywise(s._core, *kernels, merged, 0, function, s._norm))
 
 
-def model_at(s: Schedule, factors: Factors, coords: Array) -> Array:
+def slice_moments(
+    s: Schedule, means: Factors, variances: Factors, mode: int, scale: Array
+) -> tuple[Array, Array, Array]:
+    """Three sums over each slice's stored entries, for factors whose entries are uncertain.
+
+    With k the product of the other modes' rows, they sum (`scale` · value − model) times the mean
+    of k, the square of that mean, and the variance of k. A certain mode has `None` for variances.
+    """
+    group, merged, spreads = _group_of(s, mode), _merged(s, means), []
+    for number, (modes, merge) in enumerate(zip(s._groups, s._merges, strict=True)):
+        members = [None if number == group else variances[m] for m in modes]
+        if merge is not None and any(member is not None for member in members):
+            expand = functools.partial(_expanded, merge)
+            members = [squares_and_variances(expand, [means[m] ** 2 for m in modes], members)[1]]
+        spreads.append(members[0])
+    composed = functools.partial(_composed_moments, mode=group)
+    sums = _backend(s).slice_moments(_one_pass(s, group), merged, spreads, scale, group, composed)
+    if (merge := s._merges[group]) is None:
+        return _over_shards(s, sums)
+
+    # The other members of the mode's own group are multiplied in last.
+    others, place = [m for m in s._groups[group] if m != mode], s._groups[group].index(mode)
+    moments = squares_and_variances(
+        lambda wide: _core_mttkrp(merge, [*wide[:place], None, *wide[place:]], place),
+        [*(means[m] ** 2 for m in others), sums[1]],
+        [*(variances[m] for m in others), sums[2]],
+    )
+    return _unmerged(s, sums[0], means, mode), *_over_shards(s, moments)
+
+
+def slice_squares(s: Schedule, factors: Factors, mode: int) -> Array:
+    """A column with each slice's sum of the model's squares at its stored entries."""
+    composed = functools.partial(_composed_squares, mode=(group := _group_of(s, mode)))
+    sums = _backend(s).slice_squares(_one_pass(s, group), _merged(s, factors), group, composed)
+    if s._merges[group] is None:
+        return _over_shards(s, sums)
+    return _unmerged(s, sums, [namespace(s).ones((n, 1), s.dtype) for n in s.shape], mode)
+
+
+def model_at(s: Schedule, factors: Factors, coords: Iterable[Array]) -> Array:
     """The model's values at coordinates in bounds, given as a row per mode."""
-    if s._on_host:
-        return sample_on_host(factors, list(np.asarray(coords)))
-    return sample(factors, dict(enumerate(coords)), s._core.costs.chunk_bytes)
+    return _backend(s).model_at(s._core.costs, factors, list(coords))
+
+
+def add_gradients(
+    s: Schedule, totals: dict[int, Array], factors: Factors, coords: list[Array], weights: Array
+) -> dict[int, Array]:
+    """Each mode's total, plus the gradient of the weighted sum of `model_at`."""
+    return _backend(s).add_gradients(totals, factors, coords, weights)
+
+
+def lookup_tables(s: Schedule, factor: Array, counts: Array, slots: int) -> tuple[Array, Array]:
+    """Tables to draw a mode's indices from, and their densities. See `sampling.lookup_tables`."""
+    return _backend(s).lookup_tables(factor, counts, slots)
+
+
+def draw(
+    s: Schedule, tables: Sequence[Array], words: Array, number: Array, count: int
+) -> list[Array]:
+    """Per mode, `count` indices from each of its tables. See `sampling.draw`."""
+    return _backend(s).draw(tables, words, number, count)
 
 
 def least_squares(
@@ -215,6 +269,28 @@ def uniform(s: Schedule, rows: int, seed: Array, column_words: Array, scale: Arr
 def multiplier(s: Schedule) -> Callable[[Array, Array], Array]:
     """The function for `factor @ square` in place, which needs no schedule as an argument."""
     return _backend(s).times
+
+
+def map_rows(
+    s: Schedule,
+    function: Callable[..., Any],
+    rows: tuple[Array, ...],
+    *shared: object,
+    overwrite: int = 0,
+    **options: Hashable,
+) -> tuple[tuple[Array, ...], Any]:
+    """`function(xp, *rows, *shared, **options)` in one pass. `_dense/rowwise.py` has the rules.
+
+    The first `overwrite` new matrices take the memory of the first `rows`.
+    """
+    floats = jax.tree.map(lambda a: np.asarray(a, s.dtype) if np.isscalar(a) else a, shared)
+    step = rowwise.Step(function, (*options.items(),), overwrite)
+    return _backend(s).dense_step(step, rows, floats)
+
+
+def compute(s: Schedule, function: Callable[..., Any], *shared: object, **options: Any) -> Any:
+    """`map_rows` without rows, for algebra on numbers and small matrices."""
+    return map_rows(s, function, (), *shared, **options)[1]
 
 
 def hals(s: Schedule, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
@@ -248,8 +324,47 @@ def _backend(s: Schedule) -> Backend:
     return backend_named(s.backend)
 
 
+def _one_pass(s: Schedule, group: int) -> Core:
+    return dataclasses.replace(rules.filled(s._core, group), values=None)
+
+
+def _composed_moments(
+    core: Core, means: Factors, variances: Factors, scale: Array, mode: int
+) -> tuple[Array, Array, Array]:
+    def of_ones(wide: list[Array]) -> Array:
+        # This pass does not read the mode's own factor, so any of the right shape will do.
+        own = backend_named(core.backend).xp.zeros(
+            (core.shape[mode], wide[0].shape[1]), scale.dtype
+        )
+        return _core_reweighted(core, [*wide[:mode], own, *wide[mode:]], mode, _one)
+
+    others = [m for m in range(len(means)) if m != mode]
+    squares, spreads = [means[m] ** 2 for m in others], [variances[m] for m in others]
+    residuals = _core_reweighted(core, means, mode, lambda x, m: x * scale - m)
+    return residuals, *squares_and_variances(of_ones, squares, spreads)
+
+
+def _one(value: Array, _: Array) -> Array:
+    return value.__array_namespace__().ones_like(value)
+
+
+def _composed_squares(core: Core, factors: Factors, mode: int) -> Array:
+    products = factors[mode] * _core_reweighted(core, factors, mode, lambda _, m: m)
+    return rowwise.Algebra(backend_named(core.backend).xp, products.dtype).row_sums(products)
+
+
+def _expanded(merge: Core, members: list[Array]) -> Array:
+    return _core_mttkrp(merge, [*members, None], len(members))
+
+
+def _core_reweighted(core: Core, factors: Factors, mode: int, function: EntryFunction) -> Array:
+    fast = functools.partial(backend_named(core.backend).reweighted_mttkrp, mode=mode)
+    plain = functools.partial(portable.mttkrp, mode=mode)
+    return _entrywise(core, fast, plain, factors, mode, function, factors[mode])
+
+
 def _entrywise(
-    s: Schedule,
+    core: Core,
     fast: Callable[..., Array],
     plain: Callable[..., Array],
     factors: Factors,
@@ -258,13 +373,13 @@ def _entrywise(
     like: Array,
 ) -> Array:
     """A back end's entrywise kernel, with the derivative of the portable one."""
-    if s._on_host:
-        return fast(rules.filled(s._core, mode), factors, function=function)
+    if backend_named(core.backend).on_host:
+        return fast(rules.filled(core, mode), factors, function=function)
 
     def call(kernel: Callable[..., Array]) -> Callable[..., Array]:
         return lambda core, *args: kernel(rules.filled(core, mode), args[0], function=args[1])
 
-    operands = s._core, list(factors), Formula.of(function, s.dtype)
+    operands = core, list(factors), Formula.of(function, like.dtype)
     return opaque(call(fast), call(plain), operands, like)
 
 
@@ -286,7 +401,7 @@ def _merged(s: Schedule, factors: Factors, skip: int = -1) -> list[Array]:
         if merge is None or group == skip:
             merged.append(members[0])
         else:
-            merged.append(_core_mttkrp(merge, [*members, None], len(modes)))
+            merged.append(_expanded(merge, members))
     return merged
 
 
@@ -301,5 +416,5 @@ def _unmerged(
     return _over_shards(s, partial) if rows is None else rows.summed(partial)
 
 
-def _over_shards(s: Schedule, array: Array) -> Array:
-    return jax.lax.psum(array, s._axes) if s._axes else array
+def _over_shards(s: Schedule, arrays: Tree) -> Tree:
+    return jax.lax.psum(arrays, s._axes) if s._axes else arrays

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmttkrp._dense.sums import gram
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import checked_model
 from jaxmttkrp._schedule.layout import Schedule
@@ -77,9 +76,8 @@ def _model_and_grams(family: CP, s: Schedule, state: State) -> tuple[CPModel, Ar
         return state.model, family.grams(state)
 
     def local(s: Schedule, state: State) -> tuple[CPModel, Array]:
-        xp = ops.namespace(s)
-        model = dense.with_unit_columns(xp, family.chosen(state))
-        return model, xp.stack([gram(factor) for factor in model.factors])
+        model, grams = dense.with_unit_columns(s, family.chosen(state))
+        return model, ops.namespace(s).stack(grams)
 
     return ops.spmd(local, s, state)
 

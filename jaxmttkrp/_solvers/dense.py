@@ -4,25 +4,48 @@ import functools
 import operator
 from collections.abc import Callable, Iterable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
-from jax import lax
 
 from jaxmttkrp._dense.algebra import ratio
+from jaxmttkrp._dense.rowwise import Algebra, Matrix
+from jaxmttkrp._dense.rowwise import repeat as repeat
 from jaxmttkrp._dense.sums import column_sums
-from jaxmttkrp._plumbing.opaque import alike, varying_like
+from jaxmttkrp._ops import ops
+from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
 
+Function = TypeVar("Function", bound=Callable[..., object])
 
-def repeat(xp: ModuleType, count: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
-    """`carry = body(i, carry)` for each i below `count`, with `body` compiled once."""
-    if xp is np:
-        return functools.reduce(lambda carry, i: body(i, carry), range(count), carry)
-    # Inside a caller's `shard_map`, a carry must vary over the same axes from start to end.
-    carry = alike(carry)
-    return lax.fori_loop(0, count, lambda i, now: varying_like(body(i, now), now), carry)
+
+def traced_once(*static: int) -> Callable[[Function], Function]:
+    """A decorator for a function whose first argument is a schedule, and that a program repeats.
+
+    JAX then traces and lowers it once. `static` gives the places of its hashable arguments.
+    """
+
+    def decorate(function: Any) -> Any:
+        jitted = jax.jit(function, static_argnums=static)
+
+        @functools.wraps(function)
+        def call(s: Schedule, *args: object) -> object:
+            return (function if ops.namespace(s) is np else jitted)(s, *args)
+
+        return call
+
+    return decorate
+
+
+def scaled(s: Schedule, factor: Array, scales: Array, in_place: bool = True) -> Array:
+    """A factor with each column multiplied by a number."""
+    return ops.map_rows(s, _scaled_rows, (factor,), scales, overwrite=int(in_place))[0][0]
+
+
+def _scaled_rows(_: Algebra, factor: Matrix, scales: Matrix) -> tuple[tuple[Matrix], tuple[()]]:
+    return (factor * scales,), ()
 
 
 def repeat_while(
@@ -59,10 +82,30 @@ def unit_columns(xp: ModuleType, factor: Array, fallback: Array | float) -> tupl
     )
 
 
-def with_unit_columns(xp: ModuleType, model: CPModel) -> CPModel:
-    """The same tensor, if the squares of its entries are in range. A zero column becomes even."""
-    norms, columns = zip(*(unit_columns(xp, f, len(f) ** -0.5) for f in model.factors), strict=True)
-    return CPModel(hadamard([model.weights, *norms]), list(columns))
+def with_unit_columns(s: Schedule, model: CPModel) -> tuple[CPModel, list[Array]]:
+    """The same tensor, if the squares of its entries are in range, and its Gram matrices.
+
+    A zero column becomes even.
+    """
+    modes = []
+    for factor in model.factors:
+        squares = ops.map_rows(s, _column_squares, (factor,))[1]
+        (columns,), rest = ops.map_rows(s, _unit_rows, (factor,), squares, len(factor) ** -0.5)
+        modes.append((columns, *rest))
+    factors, norms, grams = map(list, zip(*modes, strict=True))
+    return CPModel(hadamard([model.weights, *norms]), factors), grams
+
+
+def _column_squares(xp: Algebra, factor: Matrix) -> tuple[tuple[()], Matrix]:
+    return (), xp.column_sums(factor * factor)
+
+
+def _unit_rows(
+    xp: Algebra, factor: Matrix, squares: Matrix, even: Matrix
+) -> tuple[tuple[Matrix], tuple[Matrix, Matrix]]:
+    norms = xp.sqrt(xp.where(alive := squares > xp.tiny, squares, 1))
+    columns = xp.where(alive, factor * (1 / norms), even)
+    return (columns,), (xp.where(alive, norms, 0), xp.column_products(columns, columns))
 
 
 def normalised(xp: ModuleType, model: CPModel, typical: Array) -> CPModel:

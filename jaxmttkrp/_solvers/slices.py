@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
+from jaxmttkrp._solvers import dense
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.errors import warn
 from jaxmttkrp._util.libraries import is_tracer
@@ -17,14 +18,10 @@ def ones(s: Schedule) -> list[Array]:
     return [ops.namespace(s).ones((length, 1), dtype=s.dtype) for length in s.shape]
 
 
-def slice_sums(s: Schedule, factors: list[Array], mode: int) -> Array:
-    """The MTTKRP in `mode`, as if each stored value were 1."""
-    return ops.reweighted_mttkrp(s, factors, mode, lambda x, _: ops.namespace(s).ones_like(x))
-
-
+@dense.traced_once()
 def slice_counts(s: Schedule) -> dict[str, Array]:
     """Per mode, a column with the number of entries in each slice, by its name in the state."""
-    return {f"counts{mode}": slice_sums(s, ones(s), mode) for mode in range(len(s.shape))}
+    return {f"counts{mode}": ops.slice_squares(s, ones(s), mode) for mode in range(len(s.shape))}
 
 
 def count_outside(s: Schedule, holds: Callable[[Array], Array]) -> int | None:

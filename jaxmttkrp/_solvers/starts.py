@@ -17,7 +17,6 @@ from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.libraries import is_jax
 
 _SVD_ROUNDS = 4
-_REDUCTION_TRIES, _REDUCTION_SWEEPS = 6, 20
 
 # A seed, a JAX key or a raw JAX key.
 Key = int | np.integer | Array
@@ -102,43 +101,6 @@ def svd_start(s: Schedule, rank: int, words: Array, used: Array | None = None) -
 
     probes = [signed(order + mode, length) for mode, length in enumerate(s.shape)]
     return _evenly_weighted(s, dense.repeat(xp, _SVD_ROUNDS, one_round, (probes, random))[1])
-
-
-def reduced(s: Schedule, model: CPModel, rank: int, words: Array) -> CPModel:
-    """The nearest model of a lower rank that a few runs of ALS find, from the factors alone."""
-    xp, order = ops.namespace(s), len(s.shape)
-    size = xp.maximum(xp.max(model.weights), xp.finfo(s.dtype).tiny)
-    one = xp.ones_like(size)
-
-    def sweep(_: int, current: CPModel) -> CPModel:
-        factors = list(current.factors)
-        for mode, factor in enumerate(model.factors):
-            others = [m for m in range(order) if m != mode]
-            overlap = dense.hadamard(
-                sums.column_products(model.factors[m], factors[m]) for m in others
-            )
-            rhs = sums.matmul(factor * (model.weights / size)[None, :], overlap)
-            update = algebra.solve(
-                xp, rhs, dense.hadamard(sums.gram(factors[m]) for m in others), one
-            )
-            norms, factors[mode] = dense.unit_columns(xp, update, factors[mode])
-        return CPModel(norms, factors)
-
-    def attempt(number: int, best: Any) -> Any:
-        mixes = [
-            uniform(s, words, (number + 1) * order + m, (model.rank, rank)) for m in range(order)
-        ]
-        mixed = (sums.matmul(f, mix - 0.5) for f, mix in zip(model.factors, mixes, strict=True))
-        first = CPModel(best[1].weights, [dense.unit_columns(xp, f, 0)[1] for f in mixed])
-        weights, factors = found = dense.repeat(xp, _REDUCTION_SWEEPS, sweep, first)
-        # A least-squares fit is a projection, so the longest is the nearest.
-        length = sums.total(dense.hadamard(map(sums.gram, factors)) * xp.outer(weights, weights))
-        # Of equal fits the first stays, so that rounding does not choose.
-        return algebra.cond(xp, length > best[0] * 1.0001, lambda: (length, found), lambda: best)
-
-    fallback = xp.zeros((), s.dtype), random_start(s, rank, words)
-    weights, factors = dense.repeat(xp, _REDUCTION_TRIES, attempt, fallback)[1]
-    return CPModel(weights * size, factors)
 
 
 def with_signs_allowed(

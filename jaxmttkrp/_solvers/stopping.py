@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmttkrp._dense.rowwise import Algebra
 from jaxmttkrp._util.arrays import Array
 
 _LONGEST_WINDOW = 32
@@ -43,7 +44,9 @@ def with_window(stored: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]
     return {"extra_window": first["extra_window"]} | stored
 
 
-def settled_at_once(xp: ModuleType, gain: Array, tol: Array, noise: Array) -> Array:
+def settled_at_once(
+    xp: ModuleType | Algebra, gain: Array, tol: Array, noise: Array | float
+) -> Array:
     """Whether a score that gained `gain` has converged; `noise` bounds its rounding error.
 
     The methods only ever gain, so a small loss means that rounding has taken over.

@@ -136,8 +136,8 @@ def test_the_noise_is_the_expected_squared_error():
     state = completion.step(s, state, options)
     weights, means = state.model
     seconds = [mean**2 + state.extra[f"variances{mode}"] for mode, mean in enumerate(means)]
-    doubt = dense_model(weights**2, seconds) - dense_model(weights**2, [a**2 for a in means])
-    expected = ((dense - dense_model(weights, means)) ** 2 + doubt)[seen].sum()
+    variance = dense_model(weights**2, seconds) - dense_model(weights**2, [a**2 for a in means])
+    expected = ((dense - dense_model(weights, means)) ** 2 + variance)[seen].sum()
     assert state.extra["noise"] == pytest.approx(expected / np.sum(dense[seen] ** 2))
 
 

@@ -19,7 +19,7 @@ from jaxmttkrp._backends import portable
 from jaxmttkrp._backends.llvm.costs import KernelCosts
 from jaxmttkrp._backends.llvm.layout import Memo, shared_leaf
 from jaxmttkrp._backends.protocol import Backend
-from jaxmttkrp._dense import algebra, sums
+from jaxmttkrp._dense import algebra, rowwise, sums
 from jaxmttkrp._dense.hals import hals
 from jaxmttkrp._dense.kronecker import Window
 from jaxmttkrp._formats.hybrid import Format
@@ -147,6 +147,55 @@ class Llvm(Backend):
     def wide_gram(self, matrix: Array) -> Array:
         square = jax.ShapeDtypeStruct((matrix.shape[1],) * 2, matrix.dtype)
         return _generated(_module("gram").gram, super().wide_gram, (matrix,), square)
+
+    def slice_moments(
+        self,
+        core: Core,
+        means: Factors,
+        variances: Factors,
+        scale: Array,
+        mode: int,
+        composed: Callable[..., tuple[Array, Array, Array]],
+    ) -> tuple[Array, Array, Array]:
+        args = core, means, variances, scale
+        if not (kernels := _module("kernels")).fits_slices(core.passes[mode], means[mode]):
+            return composed(*args)
+        fast = functools.partial(kernels.slice_moments, mode=mode)
+        return _generated(fast, composed, args, (means[mode],) * 3)
+
+    def slice_squares(
+        self, core: Core, factors: Factors, mode: int, composed: Callable[..., Array]
+    ) -> Array:
+        if not (kernels := _module("kernels")).fits_slices(core.passes[mode], factors[mode]):
+            return composed(core, factors)
+        fast = functools.partial(kernels.slice_squares, mode=mode)
+        column = jax.ShapeDtypeStruct((core.shape[mode], 1), factors[mode].dtype)
+        return _generated(fast, composed, (core, factors), column)
+
+    def model_at(self, costs: Costs, factors: Factors, indices: Sequence[Array]) -> Array:
+        plain = functools.partial(super().model_at, costs)
+        values = jax.ShapeDtypeStruct(indices[0].shape, factors[0].dtype)
+        return _generated(_module("samples").model_at, plain, (factors, indices), values)
+
+    def lookup_tables(self, factor: Array, counts: Array, slots: int) -> tuple[Array, Array]:
+        samples, plain = _module("samples"), functools.partial(super().lookup_tables, slots=slots)
+        fast = functools.partial(samples.lookup_tables, slots=slots)
+        return _generated(fast, plain, (factor, counts), samples.table_shapes(factor, slots))
+
+    def draw(self, tables: Sequence[Array], words: Array, number: Array, count: int) -> list[Array]:
+        samples, plain = _module("samples"), functools.partial(super().draw, count=count)
+        fast = functools.partial(samples.draw, count=count)
+        return _generated(fast, plain, (tables, words, number), samples.drawn_shapes(tables, count))
+
+    def add_gradients(
+        self, totals: dict[int, Array], factors: Factors, indices: Sequence[Array], weights: Array
+    ) -> dict[int, Array]:
+        args = totals, factors, indices, weights
+        return _generated(_module("samples").add_gradients, super().add_gradients, args, totals)
+
+    def dense_step(self, step: rowwise.Step, rows: tuple, shared: tuple) -> tuple[tuple, Any]:
+        fast, plain = (functools.partial(m.run, step=step) for m in (_module("steps"), rowwise))
+        return _generated(fast, plain, (rows, shared), rowwise.result_shapes(step, rows, shared))
 
     def least_squares(self, costs: Costs, *args: Any) -> algebra.Solution:
         rhs, normal, weights, unit, _ = args

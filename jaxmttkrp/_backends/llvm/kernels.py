@@ -17,7 +17,9 @@ from jaxmttkrp._backends.llvm import (
     long_factors,
     matmul,
     nonnegative,
+    slice_fits,
     sparse,
+    steps,
     update,
 )
 from jaxmttkrp._backends.llvm.bands import Bands
@@ -82,6 +84,27 @@ def entry_sum(core: Core, factors: Factors, formula: Formula) -> Array:
         per_task = ShapeDtypeStruct((len(first.tasks),), dtype)
         sums = _visit(sparse.entry_sums, [per_task], one, factors, 0, formula)[0]
     return column_sums(sums.reshape(-1, 1))[0]
+
+
+def fits_slices(one: Pass, factor: Array) -> bool:
+    """Whether the next two kernels can run a pass. Their code grows with the rank."""
+    return not isinstance(one.parts[0], Dense) and factor.shape[1] <= steps.WIDEST
+
+
+def slice_moments(
+    core: Core, means: Factors, variances: Factors, scale: Array, mode: int
+) -> tuple[Array, ...]:
+    """See `ops.slice_moments`."""
+    one, given = core.passes[mode], {m: v for m, v in enumerate(variances) if v is not None}
+    outs = (_output(_like(means[mode], core.shape[mode]), one),) * 3
+    (outs,) = _visit(slice_fits.slice_moments, [outs], one, means, mode, given, scale)
+    return tuple(out.rows for out in outs)
+
+
+def slice_squares(core: Core, factors: Factors, mode: int) -> Array:
+    """See `ops.slice_squares`."""
+    one, column = core.passes[mode], ShapeDtypeStruct((core.shape[mode], 1), factors[mode].dtype)
+    return _visit(slice_fits.slice_squares, [_output(column, one)], one, factors, mode)[0].rows
 
 
 def least_squares(
@@ -213,7 +236,9 @@ def _visit(
         return {order.index(m): array for m, array in by_mode.items()}
 
     given = {m: factor for m, factor in enumerate(factors) if factor is not None}
-    one, given = jax.tree.map(renumbered, (one, given), is_leaf=lambda node: isinstance(node, dict))
+    one, given, more = jax.tree.map(
+        renumbered, (one, given, more), is_leaf=lambda node: isinstance(node, dict)
+    )
     sizes = {m: f.size * f.dtype.itemsize for m, f in sorted(given.items()) if m}
     far = tuple((m, 1 + (n > _CACHED_BYTES)) for m, n in sizes.items() if n > _NEAR_BYTES)
     return call(kernel, results, [one, given, *more], prefetched=far)

@@ -15,10 +15,10 @@ def uniform(out: Buffer, seed: Buffer, column_words: Buffer, scale: Buffer) -> N
     out.ask_for_huge_pages()
     for start, stop in in_chunks(lambda: out.shape[0], _ROWS_PER_TASK):
         for row in loop(start, stop):
-            state = _absorb(Value(builder().trunc((seed[0] + row).raw, INT32)))
+            state = absorb(Value(builder().trunc((seed[0] + row).raw, INT32)))
 
             def numbers(words: Value) -> Value:
-                whole = _shifted(_absorb(words + state), hashing.DROPPED_BITS).to(out.dtype)
+                whole = _shifted(absorb(words + state), hashing.DROPPED_BITS).to(out.dtype)
                 return (whole + 0.5) * hashing.SPACING * scale[0]
 
             for columns in column_tiles(out.shape[1], out.dtype, 4):
@@ -44,7 +44,7 @@ def times(factor: Buffer, square: Buffer) -> None:
                     factor[line, columns] = total
 
 
-def _absorb(state: Value) -> Value:
+def absorb(state: Value) -> Value:
     """`hashing.absorb` of the sum of a state and a word."""
     state = state + hashing.INCREMENT
     for shift, multiplier in hashing.ROUNDS:

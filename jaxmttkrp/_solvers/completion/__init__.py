@@ -6,7 +6,6 @@
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import driver, slices, starts
-from jaxmttkrp._solvers.completion import bayes, problem, ridge
+from jaxmttkrp._solvers.completion import bayes, pilot, problem, ridge
 from jaxmttkrp._solvers.completion.problem import Options
 from jaxmttkrp._solvers.cp import CP
 from jaxmttkrp._solvers.state import Histories, Method, State
@@ -123,7 +122,7 @@ def _way(options: Options) -> ModuleType:
     return bayes if options.reg is None else ridge
 
 
-def _held_out(s: Schedule, validation: Any) -> tuple[Array, Array]:
+def _held_out(s: Schedule, validation: object) -> tuple[Array, Array]:
     if isinstance(validation, Schedule):
         raise TypeError("validation must be a tensor, not a schedule")
     v = as_tensor(without_missing(validation))
@@ -157,7 +156,7 @@ METHOD = Method(
     passes=3 * (ridge.CG_STEPS + 1),
     copies=6,
     kept=7,
-    starts=(*starts.STARTS, ("pilot", bayes.pilot_start)),
+    starts=(*starts.STARTS, ("pilot", pilot.centred_start)),
     init=init,
     step=step,
     scores=_scores,
@@ -165,6 +164,6 @@ METHOD = Method(
 )
 _WITH_RIDGE = METHOD._replace(
     kept=5,
-    starts=(*starts.STARTS, ("pilot", ridge.pilot_start)),
+    starts=(*starts.STARTS, ("pilot", pilot.plain_start)),
     upgrade=lambda stored, _: stored,
 )

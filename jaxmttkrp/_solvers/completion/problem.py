@@ -9,7 +9,7 @@ import jax
 
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers import slices
+from jaxmttkrp._solvers import dense, slices
 from jaxmttkrp._solvers.state import SharedOptions, static
 from jaxmttkrp._util.arrays import Array
 
@@ -24,17 +24,19 @@ class Options(SharedOptions):
     nonnegative: tuple[int, ...] = static(())
 
 
+@dense.traced_once()
 def unit(s: Schedule) -> Array:
     """The root mean square of the stored values."""
     return ops.scale(s) / ops.count(s) ** 0.5
 
 
-def squared_error(s: Schedule, factors: list[Array]) -> Array:
-    """The mean squared error of the stored entries."""
+def squared_errors(s: Schedule, factors: list[Array]) -> Array:
+    """The sum of the stored entries' squared errors."""
     size = unit(s)
-    return ops.entry_sum(s, factors, lambda x, m: (x / size - m) ** 2) / ops.count(s)
+    return ops.entry_sum(s, factors, lambda x, m: (x / size - m) ** 2)
 
 
+@dense.traced_once()
 def mean_and_variance(s: Schedule) -> tuple[Array, Array]:
     """The mean and the variance of the stored values."""
     size, ones = unit(s), slices.ones(s)

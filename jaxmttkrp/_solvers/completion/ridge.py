@@ -1,12 +1,18 @@
-"""Completion with a given ridge, by alternating least squares, and the pilot run built on it."""
+"""Completion with a given ridge, by alternating least squares.
 
-from collections.abc import Callable
-from types import ModuleType
+A few steps of conjugate gradients solve each mode's rows. A row with n entries has a matrix near
+`n * typical + ridge * I`, with `typical` the mean of k kᵀ over the products k of the other modes'
+rows, taken as independent. That is the preconditioner.
+"""
 
-from jaxmttkrp._dense import algebra, sums
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmttkrp._dense.rowwise import Algebra, Matrix
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
-from jaxmttkrp._solvers import dense, slices, starts, stopping
+from jaxmttkrp._solvers import dense, slices, stopping
 from jaxmttkrp._solvers.completion import problem, rows
 from jaxmttkrp._solvers.completion.problem import Options
 from jaxmttkrp._solvers.state import State
@@ -14,116 +20,217 @@ from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
 
 CG_STEPS = 3
-# The pilot run: its extra components, its sweeps, and its first ridge and ratio per sweep.
-_PILOT_EXTRA, _PILOT_SWEEPS, _PILOT_RIDGE, _PILOT_DECAY = 12, 24, 0.5, 0.82
+
+
+class Balanced(NamedTuple):
+    """A model in `problem.unit`, whose columns have a mean square of 1 in the rows that are used.
+
+    Attributes:
+        products: per mode, the sum of a aᵀ over the stored entries' rows a.
+        sizes: per mode, the number of rows that have entries, or of all rows if it is fixed.
+    """
+
+    weights: Array
+    factors: list[Array]
+    products: list[Array]
+    sizes: list[Array]
+
+
+class _Equations(NamedTuple):
+    """What all rows' equations share: the ridge, and the diagonal and spectrum of `typical`."""
+
+    ridge: Matrix
+    diagonal: Matrix
+    values: Matrix
+    vectors: Matrix
+    vectors_transposed: Matrix
 
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:
     """The state before the first sweep. In a free mode, an empty slice gets a row of zeros."""
     xp, counts = ops.namespace(s), slices.slice_counts(s)
-    weights, factors = start.weights, list(start.factors)
-    for mode, used in enumerate(_used_rows(s, counts, options)):
-        constant = used / xp.sqrt(xp.sum(used))
-        norms, factors[mode] = dense.unit_columns(xp, factors[mode] * used, constant)
-        weights = weights * norms
+    model = _with_unit_columns(s, balanced(s, start, counts, options.fixed_modes))
     worst = xp.asarray(xp.inf, dtype=s.dtype)
-    scores = {"fit": -worst, "objective": worst}
-    return State(CPModel(weights, factors), scores, xp.asarray(False), counts)
+    return State(model, {"fit": -worst, "objective": worst}, xp.asarray(False), counts)
 
 
 def step(s: Schedule, state: State, options: Options) -> State:
     """One sweep, and its scores."""
-    xp, unit = ops.namespace(s), problem.unit(s)
-    model = _swept(s, state, options, lambda x: x / unit)
-    weights, factors = _unit_mean_squares(s, model, _sizes(s, state.extra, options))
-    squared = problem.squared_error(s, [*factors[:-1], factors[-1] * weights[None, :]])
-    objective = squared + options.reg * xp.sum(weights**2)
-    gain = xp.sqrt(state.scores["objective"]) - xp.sqrt(objective)
-    converged = stopping.settled_at_once(xp, gain, options.tol, 16 * xp.finfo(s.dtype).eps)
-    return State(
-        model, {"fit": 1 - xp.sqrt(squared), "objective": objective}, converged, state.extra
+    assert options.reg is not None
+    model = balanced(s, state.model, state.extra, options.fixed_modes)
+    target = 1 / problem.unit(s), np.zeros((), s.dtype)
+    model = swept(s, model, state.extra, options.reg, target, options)
+    errors = problem.squared_errors(s, [*model.factors[:-1], _weighted(s, model, -1, False)])
+    past = state.scores["objective"], options.tol
+    scores, settled = ops.compute(
+        s, _scores, errors, ops.count(s), model.weights, options.reg, *past
+    )
+    weights, factors = _with_unit_columns(s, model)
+    for mode in options.fixed_modes:
+        factors[mode] = state.model.factors[mode]
+    return State(CPModel(weights, factors), scores, settled > 0, state.extra)
+
+
+def balanced(
+    s: Schedule, model: CPModel, counts: dict[str, Array], fixed_modes: tuple[int, ...] = ()
+) -> Balanced:
+    """A model in the form that a sweep takes. A free mode's empty slices get rows of zeros."""
+    parts = []
+    for mode, factor in enumerate(model.factors):
+        own, fixed = counts[f"counts{mode}"], mode in fixed_modes
+        _, (squares, size) = ops.map_rows(s, _used_squares, (factor, own), fixed=fixed)
+        parts.append((*_rescaled(s, factor, own, squares, size, fixed), size))
+    factors, scales, products, sizes = map(list, zip(*parts, strict=True))
+    return Balanced(
+        dense.hadamard([model.weights / problem.unit(s), *scales]), factors, products, sizes
     )
 
 
-def pilot_start(
-    s: Schedule, rank: int, words: Array, centre: Array | float = 0, spread: Array | float = 1
-) -> CPModel:
-    """A short run with spare components and a shrinking ridge, reduced to `rank`.
-
-    At the exact rank, many runs spend a component on a few large entries and never get it back.
-    The run fits (value − centre) / spread, for these two given in `problem.unit`.
-    """
-    xp, unit = ops.namespace(s), problem.unit(s)
-    first = init(s, starts.random_start(s, rank + _PILOT_EXTRA, words), Options())
-
-    def sweep(_: int, carry: tuple[CPModel, Array]) -> tuple[CPModel, Array]:
-        model, reg = carry
-        state = first._replace(model=model)
-        swept = _swept(s, state, Options(reg), lambda x: (x / unit - centre) / spread)
-        return swept, reg * _PILOT_DECAY
-
-    carry = first.model, xp.asarray(_PILOT_RIDGE, dtype=s.dtype)
-    return starts.reduced(s, dense.repeat(xp, _PILOT_SWEEPS, sweep, carry)[0], rank, words)
-
-
-def _swept(
-    s: Schedule, state: State, options: Options, target: Callable[[Array], Array]
-) -> CPModel:
-    """The model after an update of each free mode."""
-    assert options.reg is not None
-    xp, sizes = ops.namespace(s), _sizes(s, state.extra, options)
-    weights, factors = _unit_mean_squares(s, state.model, sizes)
-    counts = [state.extra[f"counts{mode}"] for mode in range(len(factors))]
-
-    def moments(mode: int) -> Array:
-        return sums.column_products(factors[mode] * (counts[mode] / ops.count(s)), factors[mode])
-
-    means = [moments(mode) for mode in range(len(factors))]
-    columns = list(state.model.factors)
+def swept(
+    s: Schedule,
+    model: Balanced,
+    counts: dict[str, Array],
+    reg: Array,
+    target: tuple[Array, Array],
+    options: Options,
+) -> Balanced:
+    """The model after an update of each free mode. It fits value · `target[0]` − `target[1]`."""
+    zero, one = np.zeros((), s.dtype), np.ones((), s.dtype)
+    model = model._replace(factors=list(model.factors), products=list(model.products))
     for mode in options.free_modes(s):
-        typical = dense.hadamard(means[:mode] + means[mode + 1 :])
-        ridge = options.reg * ops.count(s) / sizes[mode]
-        diagonal = counts[mode] * xp.diagonal(typical)[None, :] + ridge
-        precondition = _preconditioner(xp, typical, counts[mode], ridge)
-        bounded = mode in options.nonnegative
-        equations = rows.RowProblem(target, ridge, 0, diagonal, precondition, bounded)
-        factors[mode] = factors[mode] * weights[None, :]
-        update = rows.improved(s, factors, mode, equations, CG_STEPS)
-        norms, columns[mode] = dense.unit_columns(xp, update, columns[mode])
-        root = xp.sqrt(sizes[mode])
-        weights, factors[mode] = norms / root, columns[mode] * root
-        means[mode] = moments(mode)
-    return CPModel(weights * dense.hadamard(map(xp.sqrt, sizes)) * problem.unit(s), columns)
+        own, size, bounded = counts[f"counts{mode}"], model.sizes[mode], mode in options.nonnegative
+        others = [m for m in range(len(s.shape)) if m != mode]
+        products, factors = [model.products[m] for m in others], [model.factors[m] for m in others]
+        equations = ops.compute(s, _equations, products, ops.count(s), reg, size)
+        factor = _weighted(s, model, mode, True)
+        # A first step of length 0 finds the residual, with the kernels of the other steps.
+        search: tuple[Array, ...] = factor, factor, factor, own
+        for first, goal in [(one, target), *[(zero, (zero, zero))] * CG_STEPS]:
+            search, squares = _cg_step(
+                s, mode, bounded, search, factors, own, equations, first, goal
+            )
+        model.factors[mode], weights, model.products[mode] = _rescaled(
+            s, search[0], own, squares, size, False
+        )
+        model = model._replace(weights=weights)
+    return model
 
 
-def _preconditioner(
-    xp: ModuleType, typical: Array, counts: Array, ridge: Array
-) -> Callable[[Array], Array]:
-    """A row with n entries has a matrix near `n * typical + ridge * I`. This solves with that."""
-    values, vectors = xp.linalg.eigh(typical)
-    values = xp.maximum(values, 64 * xp.finfo(typical.dtype).eps * values[-1])
-
-    def solve(residual: Array) -> Array:
-        spread = algebra.ratio(xp, sums.matmul(residual, vectors), counts * values[None, :] + ridge)
-        return sums.matmul(spread, vectors.T)
-
-    return solve
-
-
-def _unit_mean_squares(s: Schedule, model: CPModel, sizes: list[Array]) -> CPModel:
-    """The model in `problem.unit`, with columns whose used entries have a mean square of 1."""
-    roots = [ops.namespace(s).sqrt(size) for size in sizes]
-    weights = model.weights / problem.unit(s) / dense.hadamard(roots)
-    return CPModel(weights, [f * root for f, root in zip(model.factors, roots, strict=True)])
+@dense.traced_once(1, 2)
+def _cg_step(
+    s: Schedule,
+    mode: int,
+    nonnegative: bool,
+    search: tuple[Array, ...],
+    others: list[Array],
+    counts: Array,
+    equations: _Equations,
+    first: Array,
+    target: tuple[Array, Array],
+) -> tuple[tuple[Array, ...], Array]:
+    """The next factor, residual, direction and residual's size, and the columns' squared norms."""
+    factors = [*others[:mode], search[2], *others[mode:]]
+    pull = ops.reweighted_mttkrp(s, factors, mode, lambda x, m: x * target[0] - target[1] - m)
+    arrays = *search, pull, counts
+    return ops.map_rows(s, _cg_rows, arrays, equations, first, overwrite=4, nonnegative=nonnegative)
 
 
-def _used_rows(s: Schedule, extra: dict[str, Array], options: Options) -> list[Array]:
-    """Per mode, a column with 1 for each row that has entries or is fixed, and else 0."""
-    return [
-        ((extra[f"counts{mode}"] > 0) | (mode in options.fixed_modes)).astype(s.dtype)
-        for mode in range(len(s.shape))
-    ]
+def _cg_rows(
+    xp: Algebra,
+    factor: Matrix,
+    residual: Matrix,
+    direction: Matrix,
+    size: Matrix,
+    pull: Matrix,
+    counts: Matrix,
+    equations: _Equations,
+    first: Matrix,
+    *,
+    nonnegative: bool,
+) -> tuple[tuple[Matrix, ...], Matrix]:
+    """`pull` is minus the Gram matrix times the direction, plus at first the right-hand side."""
+    ridge, diagonal, values, vectors, vectors_transposed = equations
+
+    def precondition(residual: Matrix) -> Matrix:
+        rotated = xp.ratio(xp.matmul(residual, vectors), counts * values + ridge)
+        return xp.matmul(rotated, vectors_transposed)
+
+    residual, size = (xp.where(first > 0, 0, earlier) for earlier in (residual, size))
+    pull = pull - ridge * direction
+    length = xp.ratio(xp.row_sums(residual * direction), -xp.row_sums(direction * pull))
+    factor, length = rows.moved(xp, factor, direction, length, nonnegative)
+    residual, diagonal = residual + (first + length) * pull, counts * diagonal + ridge
+    search = rows.search_direction(
+        xp, factor, residual, diagonal, precondition, nonnegative, (direction, size)
+    )
+    return (factor, residual, *search), xp.column_sums(factor * factor)
 
 
-def _sizes(s: Schedule, extra: dict[str, Array], options: Options) -> list[Array]:
-    return [sums.total(used) for used in _used_rows(s, extra, options)]
+def _equations(
+    xp: Algebra, products: list[Matrix], count: Matrix, reg: Matrix, size: Matrix
+) -> _Equations:
+    typical = dense.hadamard(product / count for product in products)
+    values, vectors = xp.eigh(typical)
+    values = xp.maximum(values, 64 * xp.eps * xp.row_maxima(values))
+    ridge = reg * count / size
+    return _Equations(ridge, xp.diagonal(typical), values, vectors, xp.transposed(vectors))
+
+
+def _scores(
+    xp: Algebra,
+    errors: Matrix,
+    count: Matrix,
+    weights: Matrix,
+    reg: Matrix,
+    earlier: Matrix,
+    tol: Matrix,
+) -> tuple[dict[str, Matrix], Matrix]:
+    objective = errors / count + reg * xp.row_sums(weights * weights)
+    settled = stopping.settled_at_once(xp, xp.sqrt(earlier) - xp.sqrt(objective), tol, 16 * xp.eps)
+    return {"fit": 1 - xp.sqrt(errors / count), "objective": objective}, settled
+
+
+def _used_squares(
+    xp: Algebra, factor: Matrix, counts: Matrix, *, fixed: bool
+) -> tuple[tuple[()], tuple[Matrix, Matrix]]:
+    used = xp.full_like(counts, 1) if fixed else xp.where(counts > 0, 1.0, 0.0)
+    return (), (xp.column_sums(factor * factor * used), xp.column_sums(used))
+
+
+def _rescaled(
+    s: Schedule, factor: Array, counts: Array, squares: Array, size: Array, fixed: bool
+) -> tuple[Array, Array, Array]:
+    """A factor as `Balanced` has it, what its columns were divided by, and its `products`."""
+    arrays = factor, counts
+    (factor,), (scales, products) = ops.map_rows(
+        s, _rescaled_rows, arrays, squares, size, overwrite=1, fixed=fixed
+    )
+    return factor, scales, products
+
+
+def _rescaled_rows(
+    xp: Algebra, factor: Matrix, counts: Matrix, squares: Matrix, size: Matrix, *, fixed: bool
+) -> tuple[tuple[Matrix], tuple[Matrix, Matrix]]:
+    """A zero column becomes constant, so that its component can come back."""
+    scales = xp.sqrt(xp.where(alive := squares > xp.tiny, squares, 1)) / xp.sqrt(size)
+    factor = xp.where(alive, factor * (1 / scales), 1)
+    factor = factor if fixed else xp.where(counts > 0, factor, 0)
+    return (factor,), (xp.where(alive, scales, 0), xp.column_products(factor * counts, factor))
+
+
+def _weighted(s: Schedule, model: Balanced, mode: int, in_place: bool) -> Array:
+    return dense.scaled(s, model.factors[mode], model.weights, in_place)
+
+
+def _with_unit_columns(s: Schedule, model: Balanced) -> CPModel:
+    weights, scales = ops.compute(s, _unit_scales, model.weights, model.sizes, problem.unit(s))
+    return CPModel(
+        weights, [dense.scaled(s, *pair) for pair in zip(model.factors, scales, strict=True)]
+    )
+
+
+def _unit_scales(
+    xp: Algebra, weights: Matrix, sizes: list[Matrix], unit: Matrix
+) -> tuple[Matrix, list[Matrix]]:
+    roots = [xp.sqrt(size) for size in sizes]
+    return weights * dense.hadamard(roots) * unit, [xp.full_like(weights, 1) / r for r in roots]

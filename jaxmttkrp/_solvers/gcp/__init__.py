@@ -80,8 +80,7 @@ def cp_gcp(
     shared = driver.Shared(
         rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
     )
-    copies = zeros.COPIES_PER_MODE * len(s.shape) if objective.samples else 0
-    return driver.run(METHOD._replace(copies=copies), s, options, shared)
+    return driver.run(_SAMPLING if objective.samples else METHOD, s, options, shared)
 
 
 METHOD = Method(
@@ -94,3 +93,4 @@ METHOD = Method(
     init=descent.init,
     step=descent.step,
 )
+_SAMPLING = METHOD._replace(kept=METHOD.kept + zeros.COPIES)

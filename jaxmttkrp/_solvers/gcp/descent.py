@@ -6,30 +6,26 @@ steps stops gaining, and a sweep that loses is thrown away.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
-from types import ModuleType
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 
-from jaxmttkrp._dense import sums
+from jaxmttkrp._dense.rowwise import Algebra, Matrix
 from jaxmttkrp._ops import ops
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense, starts
-from jaxmttkrp._solvers.gcp.objective import Objective, compiled
-from jaxmttkrp._solvers.gcp.zeros import Sample
+from jaxmttkrp._solvers.gcp.objective import Objective
 from jaxmttkrp._solvers.slices import slice_counts
 from jaxmttkrp._solvers.state import SharedOptions, State, static
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
 
 STEPS_PER_SWEEP = 25
-_ADAM = optax.scale_by_adam(b1=0.9, b2=0.9, eps=1e-18)
+# The share that each step keeps of both of Adam's moving averages, and what guards its division.
+_ADAM_DECAY, _ADAM_EPSILON = 0.9, 1e-18
 # The first rate, as a share of a non-negative entry and of a signed one, and the share of it that
 # is left at convergence.
 _FIRST_RATE, _FIRST_SIGNED_RATE, _LAST_RATE = 0.5, 0.2, 2.0**-7
@@ -39,7 +35,7 @@ _FIRST_FLOOR, _FLOOR_DECAY, _LAST_FLOOR = 0.03, 0.6, 1e-7
 # The start's size is sought between e to minus and plus this power.
 _SEARCH_RANGE, _SEARCH_STEPS = 60.0, 14
 # Every sweep is judged with the same random numbers, so that two losses compare well.
-_JUDGING_DRAW = np.int32(0)
+_JUDGING_DRAW = np.zeros((), np.int32)
 
 
 @jax.tree_util.register_dataclass
@@ -47,7 +43,7 @@ _JUDGING_DRAW = np.int32(0)
 class Options(SharedOptions):
     """The options of `cp_gcp`. `key` has the words that samples are drawn with."""
 
-    key: Any = None
+    key: Array = dataclasses.field(default=None)  # type: ignore[arg-type]
     loss: str | Callable[[Array, Array], Array] = static("gaussian")
     loss_parameter: float | None = static(None)
     absent: str = static("zero")
@@ -60,131 +56,197 @@ class Options(SharedOptions):
         return Objective(self.loss, self.loss_parameter, positive, has_zeros)
 
 
+class _Adam(NamedTuple):
+    """The factors, and per free mode the moving averages of the gradient and of its square."""
+
+    factors: list[Array]
+    means: dict[int, Array]
+    squares: dict[int, Array]
+
+
 def init(s: Schedule, start: CPModel, options: Options) -> State:
     """The state before the first sweep: the start at its best size, which is held in one factor."""
-    xp, objective, free = ops.namespace(s), options.objective(s), options.free_modes(s)
+    objective, free = options.objective(s), options.free_modes(s)
     start = starts.with_signs_allowed(s, start, options.nonnegative, free)
     carrier, factors, extra = (free or [0])[0], list(start.factors), slice_counts(s)
-    weights = xp.where(start.weights == 0, _LAST_FLOOR * ops.scale(s), start.weights)
-    factors[carrier] = factors[carrier] * weights[None, :]
-    for mode in set(free) & set(options.nonnegative):
-        floor = _LAST_FLOOR * _column_sizes(xp, factors[mode])
-        factors[mode] = xp.where(factors[mode] == 0, floor, factors[mode])
-    sample = objective.sampler(s, factors, list(extra.values()), options.key)(_JUDGING_DRAW)
+    counts, ones = _counts(s, extra), np.ones(start.rank, s.dtype)
+    weights = ops.namespace(s).where(start.weights == 0, _LAST_FLOOR * ops.scale(s), start.weights)
+    for mode in free or [carrier]:
+        least = _LAST_FLOOR / s.shape[mode] if free and mode in options.nonnegative else 0.0
+        shared = weights if mode == carrier else ones, _absolute_sums(s, factors[mode]), least
+        (factors[mode], *averages), _ = ops.map_rows(
+            s, _first_rows, (factors[mode],), *shared, overwrite=1
+        )
+        extra |= dict(zip((f"mean{mode}", f"square{mode}"), averages, strict=True)) if free else {}
+    sample = objective.sampler(s, factors, counts, options.key)(_JUDGING_DRAW)
     if free:
-        signed = carrier not in options.nonnegative
-        factors[carrier] = factors[carrier] * _best_multiple(s, objective, factors, sample, signed)
+        slope = objective.slope_along(s, factors, sample)
+        multiple = _best_multiple(s, slope, carrier not in options.nonnegative)
+        factors[carrier] = factors[carrier] * multiple
     loss = objective.total(s, factors, sample)
-    for mode in free:
-        extra[f"mean{mode}"] = xp.zeros_like(factors[mode])
-        extra[f"square{mode}"] = xp.zeros_like(factors[mode])
-    extra |= {name: xp.zeros((), xp.int32) for name in ("adam_steps", "sweeps")}
-    one = xp.ones((), s.dtype)
-    extra |= {"rate": one, "floor": one * _FIRST_FLOOR, "first_loss": loss}
-    return State(CPModel(xp.ones_like(weights), factors), {"loss": loss}, xp.asarray(False), extra)
+    extra |= {name: np.zeros((), np.int32) for name in ("adam_steps", "sweeps")}
+    extra |= {"rate": np.ones((), s.dtype), "floor": np.asarray(_FIRST_FLOOR, s.dtype)}
+    scores, extra["first_loss"] = {"loss": loss}, loss
+    return State(CPModel(ones, factors), scores, np.asarray(False), extra)
 
 
 def step(s: Schedule, state: State, options: Options) -> State:
     """One sweep of steps, each on all free modes at once."""
     xp, objective, free = ops.namespace(s), options.objective(s), options.free_modes(s)
-    extra, earlier = state.extra, state.scores["loss"]
-    counts = [extra[f"counts{mode}"] for mode in range(len(s.shape))]
+    extra, earlier, counts = dict(state.extra), state.scores["loss"], _counts(s, state.extra)
     sampler = objective.sampler(s, state.model.factors, counts, options.key)
-    bounded = tuple(mode in options.nonnegative for mode in free)
-    # Adam is blind to the gradient's unit, but its squares must stay in range.
-    unit = xp.where(extra["first_loss"] == 0, 1, xp.abs(extra["first_loss"]))
+    settings = extra["rate"], extra["floor"], extra["first_loss"]
 
-    def one_step(number: int, carry: Any) -> Any:
-        factors, adam = list(carry[0]), carry[1]
-        draw = extra["sweeps"] * STEPS_PER_SWEEP + xp.asarray(number).astype(xp.int32) + 1
-        slopes = objective.gradient(s, factors, free, sampler(draw))
-        moving = [factors[mode] for mode in free]
-        moved, adam = compiled(s, _moved)(
-            bounded, moving, slopes, adam, extra["rate"], extra["floor"], unit
-        )
-        for mode, factor in zip(free, moved, strict=True):
-            factors[mode] = factor
-        return factors, adam
+    def one_step(number: Array, adam: _Adam) -> _Adam:
+        number = xp.asarray(number).astype(np.int32) + 1
+        sample = sampler(extra["sweeps"] * STEPS_PER_SWEEP + number)
+        slopes = objective.gradient(s, adam.factors, free, sample)
+        steps = (extra["adam_steps"] + number).astype(s.dtype)
+        factors, means, squares = list(adam.factors), {}, {}
+        for mode, slope in zip(free, slopes, strict=True):
+            arrays = factors[mode], adam.means[mode], adam.squares[mode], slope
+            shared = _absolute_sums(s, factors[mode]), float(s.shape[mode]), steps, *settings
+            (factors[mode], means[mode], squares[mode]), _ = ops.map_rows(
+                s, _adam_rows, arrays, *shared, overwrite=3, bounded=mode in options.nonnegative
+            )
+        return _Adam(factors, means, squares)
 
-    means, squares = ([extra[f"{name}{mode}"] for mode in free] for name in ("mean", "square"))
-    old = list(state.model.factors), optax.ScaleByAdamState(extra["adam_steps"], means, squares)
-    new = dense.repeat(xp, STEPS_PER_SWEEP, one_step, old)
+    averages = ({mode: extra[f"{name}{mode}"] for mode in free} for name in ("mean", "square"))
+    new = dense.repeat(xp, STEPS_PER_SWEEP, one_step, _Adam(list(state.model.factors), *averages))
     for mode in free if options.absent == "unknown" else ():
-        # Nothing is known of an empty slice, so it takes the mean of the other rows.
-        factor, seen = new[0][mode], (counts[mode] > 0).astype(s.dtype)
-        typical = sums.column_sums(factor * seen)[None, :] / sums.total(seen)
-        new[0][mode] = xp.where(seen > 0, factor, typical)
-    sample = objective.sampler(s, new[0], counts, options.key)(_JUDGING_DRAW)
-    loss = objective.total(s, new[0], sample)
+        arrays = new.factors[mode], counts[mode]
+        sums = ops.map_rows(s, _seen_sums, arrays)[1]
+        (new.factors[mode],), _ = ops.map_rows(s, _typical_if_unseen, arrays, *sums, overwrite=1)
+    sample = objective.sampler(s, new.factors, counts, options.key)(_JUDGING_DRAW)
+    loss = objective.total(s, new.factors, sample)
     lost = ops.on_any_shard(s, ~(loss < earlier))
-    stalled = ops.on_any_shard(
-        s, lost | (earlier - loss < options.tol * (extra["first_loss"] - loss))
+    small_gain = earlier - loss < options.tol * (extra["first_loss"] - loss)
+    stalled = ops.on_any_shard(s, lost | small_gain)
+
+    factors, flags = list(state.model.factors), (lost.astype(s.dtype), stalled.astype(s.dtype))
+    for mode in free:
+        both = new.factors[mode], new.means[mode], new.squares[mode], factors[mode]
+        made, _ = ops.map_rows(s, _undone_if_lost, both, flags[0], overwrite=3)
+        factors[mode], extra[f"mean{mode}"], extra[f"square{mode}"] = made
+    extra["adam_steps"] = xp.where(lost, 0, extra["adam_steps"] + STEPS_PER_SWEEP)
+    extra["sweeps"] = extra["sweeps"] + 1
+    extra["rate"], extra["floor"], loss = ops.compute(
+        s, _verdict, *flags, *settings[:2], loss, earlier
     )
+    converged = (extra["rate"] < _LAST_RATE) & (options.tol > 0)
+    return State(CPModel(state.model.weights, factors), {"loss": loss}, converged, extra)
 
-    # After a loss Adam starts afresh, since its momentum would lead the same way again.
-    old = old[0], jax.tree.map(xp.zeros_like, old[1])
-    factors, adam = jax.tree.map(lambda a, b: xp.where(lost, a, b), old, new)
-    extra = extra | {"adam_steps": adam.count, "sweeps": extra["sweeps"] + 1}
-    extra["rate"] = xp.where(stalled, extra["rate"] / 2, extra["rate"])
-    floor = extra["floor"] * xp.where(stalled, _FLOOR_DECAY**4, _FLOOR_DECAY)
-    extra["floor"] = xp.maximum(floor, _LAST_FLOOR)
-    for mode, mean, square in zip(free, adam.mu, adam.nu, strict=True):
-        extra |= {f"mean{mode}": mean, f"square{mode}": square}
-    ended = extra["rate"] < _LAST_RATE
+
+def _adam_rows(
+    xp: Algebra,
+    factor: Matrix,
+    mean: Matrix,
+    square: Matrix,
+    slope: Matrix,
+    absolute_sums: Matrix,
+    length: Matrix,
+    steps: Matrix,
+    rate: Matrix,
+    floor: Matrix,
+    first_loss: Matrix,
+    *,
+    bounded: bool,
+) -> tuple[tuple[Matrix, ...], tuple[()]]:
+    """A step of Adam (Kingma and Ba 2015), in coordinates in which a step is a relative change."""
+    sizes, scale = absolute_sums / length, factor
+    if not bounded:
+        # Other columns' sizes count too, or a signed component that shrank could not turn round.
+        scale = xp.sqrt(factor * factor + sizes * xp.row_sums(sizes) / factor.shape[1])
+    # Adam is blind to the gradient's unit, but its squares must stay in range.
+    slope = slope * scale / xp.where(abs(first_loss) > 0, abs(first_loss), 1)
+    mean = _ADAM_DECAY * mean + (1 - _ADAM_DECAY) * slope
+    square = _ADAM_DECAY * square + (1 - _ADAM_DECAY) * slope * slope
+    # The averages start from zero, and this corrects their bias.
+    correction = 1 / (1 - xp.exp(steps * math.log(_ADAM_DECAY)))
+    change = rate * correction * mean / (xp.sqrt(square * correction) + _ADAM_EPSILON)
+    if bounded:
+        factor = xp.maximum(factor * xp.exp(-_FIRST_RATE * change), floor * sizes)
+    else:
+        factor = factor - _FIRST_SIGNED_RATE * change * scale
+    return (factor, mean, square), ()
+
+
+def _undone_if_lost(
+    xp: Algebra, factor: Matrix, mean: Matrix, square: Matrix, old: Matrix, lost: Matrix
+) -> tuple[tuple[Matrix, ...], tuple[()]]:
+    """After a loss Adam starts afresh, since its momentum would lead the same way again."""
+    pairs = (old, factor), (0, mean), (0, square)
+    return tuple(xp.where(lost > 0, *pair) for pair in pairs), ()
+
+
+def _verdict(
+    xp: Algebra,
+    lost: Matrix,
+    stalled: Matrix,
+    rate: Matrix,
+    floor: Matrix,
+    loss: Matrix,
+    earlier: Matrix,
+) -> tuple[Matrix, Matrix, Matrix]:
+    """The next rate and floor, and the loss to report."""
+    rate = xp.where(stalled > 0, rate / 2, rate)
+    floor = xp.maximum(floor * xp.where(stalled > 0, _FLOOR_DECAY**4, _FLOOR_DECAY), _LAST_FLOOR)
     # If even the smallest steps lead to NaN, the run has failed and its score must show that.
-    scores = {"loss": xp.where(lost & ~(ended & xp.isnan(loss)), earlier, loss)}
-    converged = ended & (options.tol > 0)
-    return State(CPModel(state.model.weights, factors), scores, converged, extra)
+    failed = (rate < _LAST_RATE) & ~(loss <= math.inf)
+    return rate, floor, xp.where((lost > 0) & ~failed, earlier, loss)
 
 
-def _moved(
-    bounded: tuple[bool, ...],
-    factors: list[Array],
-    slopes: list[Array],
-    adam: optax.OptState,
-    rate: Array,
-    floor: Array,
-    unit: Array,
-) -> tuple[list[Array], optax.OptState]:
-    """The factors after one step of Adam, in coordinates in which a step is a relative change."""
-    sizes = [_column_sizes(jnp, factor) for factor in factors]
-    # Other columns' sizes count too, or a signed component that has shrunk could not turn round.
-    scales = [
-        factor if is_bounded else jnp.sqrt(factor**2 + size * size.mean())
-        for factor, size, is_bounded in zip(factors, sizes, bounded, strict=True)
-    ]
-    slopes = [slope * scale / unit for slope, scale in zip(slopes, scales, strict=True)]
-    with jax.numpy_dtype_promotion("standard"):  # optax raises a float to an integer power
-        steps, adam = _ADAM.update(slopes, adam)
-    moved = [
-        jnp.maximum(factor * jnp.exp(-_FIRST_RATE * rate * step), floor * size)
-        if is_bounded
-        else factor - _FIRST_SIGNED_RATE * rate * step * scale
-        for factor, step, scale, size, is_bounded in zip(
-            factors, steps, scales, sizes, bounded, strict=True
-        )
-    ]
-    return moved, adam
+def _seen_sums(xp: Algebra, factor: Matrix, counts: Matrix) -> tuple[tuple[()], list[Matrix]]:
+    return (), [xp.column_sums(xp.where(counts > 0, term, 0.0)) for term in (factor, 1.0)]
 
 
-def _column_sizes(xp: ModuleType, factor: Array) -> Array:
-    return sums.column_sums(xp.abs(factor))[None, :] / len(factor)
+def _typical_if_unseen(
+    xp: Algebra, factor: Matrix, counts: Matrix, total: Matrix, seen: Matrix
+) -> tuple[tuple[Matrix], tuple[()]]:
+    """Nothing is known of an empty slice, so it takes the mean of the other rows."""
+    return (xp.where(counts > 0, factor, total / seen),), ()
 
 
-def _best_multiple(
-    s: Schedule, objective: Objective, factors: list[Array], sample: Sample | None, signed: bool
-) -> Array:
+def _first_rows(
+    xp: Algebra, factor: Matrix, weights: Matrix, absolute_sums: Matrix, least: Matrix
+) -> tuple[tuple[Matrix, ...], tuple[()]]:
+    """The weighted factor with `least` of its column's sum for a zero, and Adam's averages."""
+    factor = xp.where(abs(factor) > 0, factor, least * absolute_sums) * weights
+    return (factor, xp.full_like(factor, 0), xp.full_like(factor, 0)), ()
+
+
+def _counts(s: Schedule, extra: dict[str, Array]) -> list[Array]:
+    return [extra[f"counts{mode}"] for mode in range(len(s.shape))]
+
+
+def _absolute_sums(s: Schedule, factor: Array) -> Array:
+    return ops.map_rows(s, _sum_of_absolute_rows, (factor,))[1]
+
+
+def _sum_of_absolute_rows(xp: Algebra, factor: Matrix) -> tuple[tuple[()], Matrix]:
+    return (), xp.column_sums(abs(factor))
+
+
+def _best_multiple(s: Schedule, slope: Callable[[Array], Array], signed: bool) -> Array:
     """The number to multiply a model by for the least loss, by bisection on its logarithm."""
-    xp, slope = ops.namespace(s), functools.partial(objective.slope_along, s, factors, sample)
+    xp = ops.namespace(s)
     one = xp.ones_like(ops.norm(s))  # in a caller's `shard_map` it then varies as the data do
     sign = xp.where(slope(0 * one) > 0, -one, one) if signed else one
-
-    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bounds
-        middle = (low + high) / 2
-        falls = sign * slope(sign * xp.exp(middle)) < 0
-        return xp.where(falls, middle, low), xp.where(falls, high, middle)
-
     # A start with signs may explain next to nothing, and must still be large enough to grow.
-    bounds = (-_SEARCH_RANGE / (5 if signed else 1) * one, _SEARCH_RANGE * one)
-    return sign * xp.exp(sum(dense.repeat(xp, _SEARCH_STEPS, halve, bounds)) / 2)
+    low = -_SEARCH_RANGE / (5 if signed else 1)
+
+    def halve(_: Array, search: tuple[Array, ...]) -> tuple[Array, ...]:
+        return ops.compute(s, _halved, *search, slope(search[0]))
+
+    first: tuple[Array, ...]
+    first = sign * math.exp((low + _SEARCH_RANGE) / 2), low * one, _SEARCH_RANGE * one
+    return dense.repeat(xp, _SEARCH_STEPS, halve, first)[0]
+
+
+def _halved(
+    xp: Algebra, multiple: Matrix, low: Matrix, high: Matrix, slope: Matrix
+) -> tuple[Matrix, Matrix, Matrix]:
+    """The next multiple to try, and the bounds of its size's logarithm."""
+    sign, middle = xp.where(multiple < 0, -1.0, 1.0), (low + high) / 2
+    low, high = xp.where(falls := sign * slope < 0, middle, low), xp.where(falls, high, middle)
+    return sign * xp.exp((low + high) / 2), low, high

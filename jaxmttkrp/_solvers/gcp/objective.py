@@ -7,7 +7,7 @@ plus Σ f(x, m) − f(0, m) over the stored entries, whose gradient is an MTTKRP
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,23 +25,6 @@ from jaxmttkrp._util.checks import checked_amount, checked_choice
 _LEAST_POSITIVE = 1e-30
 
 
-def compiled(s: Schedule, function: Callable[..., Any]) -> Callable[..., Any]:
-    """A JAX function with a static first argument, made fit for the schedule's kind of array."""
-    if ops.namespace(s) is not np:
-        return function
-
-    def on_host(static: Any, *arrays: Any) -> Any:
-        with jax.enable_x64(True), jax.transfer_guard("allow"):
-            return jax.tree.map(np.asarray, _jitted(function)(static, *arrays))
-
-    return on_host
-
-
-@functools.cache
-def _jitted(function: Callable[..., Any]) -> Any:
-    return jax.jit(function, static_argnums=0)
-
-
 class Objective(NamedTuple):
     """A loss on one tensor.
 
@@ -56,7 +39,9 @@ class Objective(NamedTuple):
     has_zeros: bool
 
     @staticmethod
-    def checked(loss: Any, parameter: Any, dtype: np.dtype) -> tuple[float | None, bool]:
+    def checked(
+        loss: str | Callable[[Array, Array], Array], parameter: float | None, dtype: np.dtype
+    ) -> tuple[float | None, bool]:
         """A valid loss's parameter, and whether it needs a positive model."""
         named = None if callable(loss) else LOSSES[checked_choice("loss", loss, list(LOSSES))]
         if parameter is not None:
@@ -67,6 +52,7 @@ class Objective(NamedTuple):
                 raise ValueError("loss_parameter must be above 0")
         if named is not None:
             return parameter or named.parameter, named.positive
+        assert callable(loss)
         number = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(dtype))
         found = jax.eval_shape(loss, number, number)
         if getattr(found, "shape", None) != () or not jnp.issubdtype(found.dtype, jnp.floating):
@@ -93,37 +79,93 @@ class Objective(NamedTuple):
 
     def sampler(
         self, s: Schedule, factors: list[Array], counts: list[Array], key: Array
-    ) -> Callable[[Any], zeros.Sample | None]:
+    ) -> Callable[[Array], zeros.Sample | None]:
         """A draw's number to the absent entries that it looks at, chosen to suit this model."""
         if not self.samples:
             return lambda _: None
         size = zeros.sample_size(ops.rough_count(s))
         if math.prod(s.shape) <= 2 * size:
-            everything = compiled(s, zeros.every_entry)(s.shape)
+            everything = zeros.every_entry(s)
             return lambda _: everything
-        proposal = compiled(s, _proposal)(None, factors, counts)
-        return lambda number: compiled(s, _draw)((s.shape, size), proposal, key, number)
+        proposal = zeros.proposal(s, factors, counts)
+        return lambda number: zeros.draw(s, proposal, key, number, size)
 
     def total(self, s: Schedule, factors: list[Array], sample: zeros.Sample | None) -> Array:
         """The loss."""
-        stored = ops.entry_sum(s, factors, functools.partial(compiled(s, _stored_loss), self))
-        return stored + compiled(s, _zeros_loss)(self, factors, sample)
+        stored = ops.entry_sum(s, factors, self._of_entries(s, _stored_loss))
+        if not self.has_zeros:
+            return stored
+        model = sampled = None
+        if sample is not None:
+            model = sample.model(s, factors)
+            values = ops.map_columns(s, self._of_entries(s, _zero_loss), model)[0]
+            sampled = model, values, sample.weights
+        quadratic, _ = self._split(s, sample, model, np.ones((), s.dtype))
+        return ops.compute(
+            s, zeros.estimated_sum, stored, quadratic, self._moments(s, factors, sample), sampled
+        )
 
     def gradient(
         self, s: Schedule, factors: list[Array], modes: list[int], sample: zeros.Sample | None
     ) -> list[Array]:
         """The loss's gradient in these modes."""
-        slope = functools.partial(compiled(s, _stored_slope), self)
-        absent = compiled(s, _zeros_gradient)(self, factors, sample)
-        return [ops.reweighted_mttkrp(s, factors, mode, slope) + absent[mode] for mode in modes]
+        slope = self._of_entries(s, _stored_slope)
+        totals = {mode: ops.reweighted_mttkrp(s, factors, mode, slope) for mode in modes}
+        model = None if sample is None else sample.model(s, factors)
+        quadratic, remainders = self._split(s, sample, model, np.ones((), s.dtype))
+        if sample is not None and remainders is not None and modes:
+            totals = ops.add_gradients(s, totals, factors, sample.indices, remainders.ravel())
+        moments = self._moments(s, factors, sample)
+        for mode in modes if jax.tree.leaves(quadratic) else ():
+            arrays, others = (totals[mode], factors[mode]), moments[:mode] + moments[mode + 1 :]
+            (totals[mode],), _ = ops.map_rows(
+                s, zeros.plus_quadratics_gradient, arrays, quadratic, others, overwrite=1
+            )
+        return [totals[mode] for mode in modes]
 
     def slope_along(
-        self, s: Schedule, factors: list[Array], sample: zeros.Sample | None, c: Array
-    ) -> Array:
-        """The derivative in c of the loss of c times the model."""
-        slope = compiled(s, _stored_slope)
-        stored = ops.entry_sum(s, factors, lambda x, m: slope(self, x, c * m) * m)
-        return stored + compiled(s, _zeros_slope_along)(self, factors, sample, c)
+        self, s: Schedule, factors: list[Array], sample: zeros.Sample | None
+    ) -> Callable[[Array], Array]:
+        """A number t to the derivative in t of the loss of t times the model."""
+        slope, moments = self._of_entries(s, _stored_slope), self._moments(s, factors, sample)
+        model = None if sample is None else sample.model(s, factors)
+
+        def at(t: Array) -> Array:
+            stored = ops.entry_sum(s, factors, lambda x, m: slope(x, t * m) * m)
+            quadratic, remainders = self._split(s, sample, model, t)
+            sampled = None if sample is None else (model, remainders)
+            return ops.compute(s, zeros.estimated_slope, stored, quadratic, moments, sampled, t)
+
+        return at
+
+    def _split(
+        self, s: Schedule, sample: zeros.Sample | None, model: Array | None, multiple: Array
+    ) -> tuple[zeros.Quadratic, Array | None]:
+        """The loss of a zero as a quadratic, and the sample's weighted slopes of what is left."""
+        if sample is None or model is None:
+            return self._closed_form, None
+        slope, row = self._of_entries(s, _zero_slope), multiple * np.ones(model.shape[1], s.dtype)
+        slopes = ops.map_columns(s, lambda m, t: slope(t * m), model, row)[0]
+        if sample.weights is None:
+            return zeros.Quadratic(), slopes
+        return ops.compute(s, zeros.nearest_quadratic, model, slopes, sample.weights, multiple)
+
+    def _moments(
+        self, s: Schedule, factors: list[Array], sample: zeros.Sample | None
+    ) -> list[zeros.Moments]:
+        if sample is None:
+            return zeros.moments(s, factors, *(k is not None for k in self._closed_form))
+        return zeros.moments(s, factors, *[sample.weights is not None] * 2)
+
+    def _of_entries(self, s: Schedule, function: Callable[..., Array]) -> Callable[..., Array]:
+        """A JAX function of this objective and of arrays, for the schedule's kind of array."""
+        jitted = functools.partial(_jitted(function), self)
+
+        def on_host(*arrays: Array) -> Array:
+            with jax.enable_x64(True), jax.transfer_guard("allow"):
+                return np.asarray(jitted(*arrays))
+
+        return on_host if ops.namespace(s) is np else jitted
 
     def of_entry(self, x: Array, m: Array) -> Array:
         """The loss of one value."""
@@ -136,9 +178,18 @@ class Objective(NamedTuple):
         loss = self.of_entry(x, m)
         return loss - self.of_entry(np.zeros((), m.dtype), m) if self.has_zeros else loss
 
+    def of_zero(self, m: Array) -> Array:
+        """The loss of an absent entry."""
+        return self.of_entry(jnp.zeros_like(m), self.in_range(m))
+
     def in_range(self, m: Array) -> Array:
         """Model values that underflow has not carried to a bound."""
         return jnp.maximum(m, _LEAST_POSITIVE) if self.positive else m
+
+    @property
+    def _closed_form(self) -> zeros.Quadratic:
+        known = self.at_zero if self.has_zeros and self.at_zero else ()
+        return zeros.Quadratic(*(float(coefficient) or None for coefficient in known))
 
     @property
     def samples(self) -> bool:
@@ -166,34 +217,15 @@ def _stored_slope(objective: Objective, x: Array, m: Array) -> Array:
     return jnp.vectorize(jax.grad(objective.of_stored, 1))(x, objective.in_range(m))
 
 
-def _proposal(_: None, factors: list[Array], counts: list[Array]) -> zeros.Proposal:
-    return zeros.proposal(factors, counts)
+def _zero_loss(objective: Objective, m: Array) -> Array:
+    return jnp.vectorize(objective.of_zero)(m)
 
 
-def _draw(
-    sizes: tuple[tuple[int, ...], int], proposal: zeros.Proposal, words: Array, number: Array
-) -> zeros.Sample:
-    key = jax.random.wrap_key_data(words.reshape(-1, 2).sum(0, np.uint32), impl="threefry2x32")
-    return zeros.draw(sizes[0], proposal, jax.random.fold_in(key, number), sizes[1])
+def _zero_slope(objective: Objective, m: Array) -> Array:
+    return jnp.vectorize(jax.grad(objective.of_zero))(m)
 
 
-def _zeros_loss(objective: Objective, factors: list[Array], sample: zeros.Sample | None) -> Array:
-    if not objective.has_zeros:
-        return jnp.zeros((), factors[0].dtype)
-    if sample is None:
-        assert objective.at_zero is not None
-        return zeros.quadratic_sum(factors, *objective.at_zero)
-    of_zero = jax.vmap(lambda m: objective.of_entry(jnp.zeros_like(m), objective.in_range(m)))
-    return zeros.estimated_sum(of_zero, factors, sample)
-
-
-_zeros_gradient = jax.grad(_zeros_loss, 1)
-
-
-def _zeros_slope_along(
-    objective: Objective, factors: list[Array], sample: zeros.Sample | None, c: Array
-) -> Array:
-    def at(c: Array) -> Array:
-        return _zeros_loss(objective, [c * factors[0], *factors[1:]], sample)
-
-    return jax.jvp(at, (c,), (jnp.ones_like(c),))[1]
+@functools.cache
+def _jitted(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Traced once for all the passes that use it."""
+    return jax.jit(function, static_argnums=0, inline=True)

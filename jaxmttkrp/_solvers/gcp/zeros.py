@@ -1,39 +1,38 @@
-"""The sum of a function g of a model's values over a whole tensor, without visiting it.
+"""The sum of a function g of a model's values m over a whole tensor, without visiting it.
 
-Sums of m and of m² have closed forms. So g is split into the quadratic that is nearest to it and a
-remainder, and only that is sampled. In a very sparse tensor the model is large on a tiny share of
-the entries, which uniform samples would miss, so most are drawn from the components themselves.
+Sums of m and of m² have closed forms. So g is split into the quadratic b m + c m² / 2 that is
+nearest to it, as a control variate, and a remainder, which is estimated by importance sampling. In
+a very sparse tensor the model is large on a tiny share of the entries, which uniform samples would
+miss, so most are drawn from the components themselves.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmttkrp._dense import algebra, sums
-from jaxmttkrp._dense.gathers import row_product
+from jaxmttkrp._dense.rowwise import Algebra, Matrix
+from jaxmttkrp._ops import ops
+from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense
 from jaxmttkrp._util.arrays import Array
 
 _FEWEST_SAMPLES, _MOST_SAMPLES, _ENTRIES_PER_SAMPLE = 2**13, 2**19, 16
 _SHORTEST_TABLE = 1024
-# About how many arrays of the longest factor's size go into a proposal.
-COPIES_PER_MODE = 8
+# Numbers that belong to samples are held in rows of this many, which kernels take as vectors.
+_WIDTH = 8
+# About how many arrays of a factor's size go into a proposal.
+COPIES = 2
 
 
 class Proposal(NamedTuple):
     """Distributions over entries, in each of which the modes are independent.
 
-    Attributes:
-        tables: (mode, distribution, slot); an index fills slots in proportion to its probability.
-        densities: (mode, index, distribution); that probability over the uniform one.
+    Both fields have an array per mode, as `ops.lookup_tables` gives them.
     """
 
-    tables: Array
-    densities: Array
+    tables: tuple[Array, ...]
+    densities: tuple[Array, ...]
 
 
 class Sample(NamedTuple):
@@ -42,87 +41,140 @@ class Sample(NamedTuple):
     indices: list[Array]
     weights: Array | None
 
+    def model(self, s: Schedule, factors: list[Array]) -> Array:
+        """The model's values at the entries, in the shape of `weights`."""
+        values = ops.model_at(s, factors, self.indices)
+        return values.reshape(-1, 1 if self.weights is None else _WIDTH)
+
+
+class Quadratic(NamedTuple):
+    """b m + c m² / 2. A coefficient that is `None` is zero, and costs nothing."""
+
+    b: Matrix = None
+    c: Matrix = None
+
+
+class Moments(NamedTuple):
+    """A factor's column sums and Gram matrix, or `None` for what no `Quadratic` needs."""
+
+    sums: Matrix
+    gram: Matrix
+
 
 def sample_size(nnz: int) -> int:
     """As many samples as cost about what the stored entries do."""
     return min(max(nnz // _ENTRIES_PER_SAMPLE, _FEWEST_SAMPLES), _MOST_SAMPLES)
 
 
-def proposal(factors: list[Array], counts: list[Array]) -> Proposal:
-    """A distribution like each component, one like the `counts` of entries, and a uniform one.
-
-    The modes are padded and stacked, so that all share their kernels.
-    """
-    longest, stack = max(map(len, factors)), []
-    for factor, count in zip(factors, counts, strict=True):
-        sizes = jnp.concatenate([jnp.abs(factor), count, jnp.ones_like(count)], axis=1)
-        sizes = sizes + float(jnp.finfo(sizes.dtype).tiny) ** 0.5
-        stack.append(jnp.pad(sizes, ((0, longest - len(sizes)), (0, 0))))
+def proposal(s: Schedule, factors: list[Array], counts: list[Array]) -> Proposal:
+    """A distribution like each component, one like the `counts` of entries, and a uniform one."""
     # With a slot for every index in the uniform distribution's table, any entry can be drawn.
-    slots = max(longest, _SHORTEST_TABLE)
-    ends = jnp.cumsum(jnp.stack(stack), axis=1)
-    ends = jnp.round(ends * (slots / ends[:, -1:]))
-    held = jnp.maximum(jnp.diff(ends, axis=1, prepend=jnp.zeros_like(ends[:, :1])), 0)
-    lengths = np.array([len(factor) for factor in factors], held.dtype)[:, None, None]
-
-    def table(held: Array) -> Array:
-        indices = jnp.arange(longest, dtype=np.int32)
-        return jnp.repeat(indices, held.astype(np.int32), total_repeat_length=slots)
-
-    return Proposal(jax.vmap(jax.vmap(table, 1))(held), held * (lengths / slots))
+    slots = [max(length, _SHORTEST_TABLE) for length in s.shape]
+    modes = zip(factors, counts, slots, strict=True)
+    return Proposal(*zip(*(ops.lookup_tables(s, *mode) for mode in modes), strict=True))
 
 
-def draw(shape: tuple[int, ...], proposal: Proposal, key: Array, size: int) -> Sample:
+def draw(s: Schedule, proposal: Proposal, words: Array, number: Array, size: int) -> Sample:
     """About `size` entries, as many from each distribution."""
-    order, kinds, slots = proposal.tables.shape
-    picks = jax.random.bits(key, (order, kinds, -(-size // kinds)), np.uint32) % np.uint32(slots)
-    drawn = jnp.take_along_axis(proposal.tables, picks, axis=2, mode="promise_in_bounds")
-    indices = list(drawn.reshape(order, -1))
-    weights = algebra.ratio(jnp, 1, sums.row_sums(_products(list(proposal.densities), indices)))
-    return Sample(indices, weights * (float(math.prod(shape)) / sums.summed(weights)))
+    count = math.ceil(size / len(proposal.tables[0]) / _WIDTH) * _WIDTH
+    indices = ops.draw(s, proposal.tables, words, number, count)
+    densities = ops.model_at(s, proposal.densities, indices).reshape(-1, _WIDTH)
+    return Sample(indices, ops.compute(s, _weights, densities, float(math.prod(s.shape))))
 
 
-def every_entry(shape: tuple[int, ...]) -> Sample:
+def every_entry(s: Schedule) -> Sample:
     """All of a tensor that is hardly larger than a sample of it would be."""
-    return Sample([index.ravel() for index in jnp.indices(shape, dtype=np.int32)], None)
+    return Sample([index.ravel() for index in ops.namespace(s).indices(s.shape, np.int32)], None)
 
 
-def quadratic_sum(factors: list[Array], b: Array | float, c: Array | float) -> Array:
-    """The sum of b m + c m² / 2 over all entries."""
-    terms = []  # a coefficient given as the integer 0 costs nothing
-    if not isinstance(b, int) or b:
-        terms.append(b * dense.hadamard(map(sums.column_sums, factors)).sum())
-    if not isinstance(c, int) or c:
-        terms.append(c / 2 * sums.total(dense.hadamard(map(sums.gram, factors))))
-    return sum(terms[1:], terms[0])
+def moments(s: Schedule, factors: list[Array], linear: bool, square: bool) -> list[Moments]:
+    """What the sums of m and of m² over all entries are made of, if they are asked for."""
+    if not (linear or square):
+        return [Moments(None, None)] * len(factors)
+    return [ops.map_rows(s, _moments, (f,), linear=linear, square=square)[1] for f in factors]
 
 
-def estimated_sum(g: Callable[[Array], Array], factors: list[Array], sample: Sample) -> Array:
-    """An estimate of the sum of g(m) over all entries, whose gradient estimates that sum's."""
-    model, weights = _products(factors, sample.indices).sum(axis=1), sample.weights
-    if weights is None:
-        return sums.summed(g(model))
-    b, c = jax.lax.stop_gradient(_nearest_slope(g, jax.lax.stop_gradient(model), weights))
-    return quadratic_sum(factors, b, c) + sums.summed(
-        weights * (g(model) - model * (b + c / 2 * model))
-    )
+def nearest_quadratic(
+    xp: Algebra, model: Matrix, slopes: Matrix, weights: Matrix, multiple: Matrix
+) -> tuple[Quadratic, Matrix]:
+    """The line b + c m nearest to the `slopes` g′(m) at m = `multiple` · `model`, and what is left.
 
-
-def _nearest_slope(
-    g: Callable[[Array], Array], model: Array, weights: Array
-) -> tuple[Array, Array]:
-    """The line b + c m nearest to g′(m), weighted by each sample's part in the gradient's noise."""
-    slopes = jax.jvp(g, (model,), (jnp.ones_like(model),))[1]
-    parts: Array = jnp.abs(weights * model)
-    parts = algebra.ratio(jnp, parts, parts.max()) ** 2
-    parts = algebra.ratio(jnp, parts, sums.summed(parts))
-    middle, level = sums.summed(parts * model), sums.summed(parts * slopes)
+    The line is a regression that weights each sample by its share of the gradient's variance. What
+    is left of a slope comes multiplied by the sample's weight.
+    """
+    model = model * multiple
+    shares = abs(weights * model)
+    shares = xp.ratio(shares, xp.row_maxima(xp.column_maxima(shares)))
+    shares = xp.ratio(shares * shares, xp.total(shares * shares))
+    middle, level = xp.total(shares * model), xp.total(shares * slopes)
     offsets = model - middle
-    c = algebra.ratio(
-        jnp, sums.summed(parts * offsets * (slopes - level)), sums.summed(parts * offsets**2)
+    c = xp.ratio(
+        xp.total(shares * offsets * (slopes - level)), xp.total(shares * offsets * offsets)
     )
-    return level - c * middle, c
+    return Quadratic(level - c * middle, c), weights * (slopes - level - c * offsets)
 
 
-def _products(factors: list[Array], indices: list[Array]) -> Array:
-    return row_product(factors, dict(enumerate(indices)))
+def estimated_sum(
+    xp: Algebra,
+    stored: Matrix,
+    quadratic: Quadratic,
+    modes: list[Moments],
+    sampled: tuple[Matrix, Matrix, Matrix | None] | None,
+) -> Matrix:
+    """`stored` plus an estimate of Σ g(m). `sampled` has m, g(m) and the weights."""
+    total = stored + _closed_form(xp, quadratic, modes, 0.5)
+    if sampled is None:
+        return total
+    model, values, weights = sampled
+    if weights is not None:
+        values = weights * (values - model * (quadratic.b + quadratic.c * 0.5 * model))
+    return total + xp.total(values)
+
+
+def estimated_slope(
+    xp: Algebra,
+    stored: Matrix,
+    quadratic: Quadratic,
+    modes: list[Moments],
+    sampled: tuple[Matrix, Matrix] | None,
+    multiple: Matrix,
+) -> Matrix:
+    """`stored` plus an estimate of d/dt Σ g(t m) at t = `multiple`.
+
+    `sampled` has m, and the weighted slopes that the quadratic leaves.
+    """
+    total = stored + _closed_form(xp, quadratic, modes, multiple)
+    return total if sampled is None else total + xp.total(sampled[0] * sampled[1])
+
+
+def plus_quadratics_gradient(
+    xp: Algebra, gradient: Matrix, factor: Matrix, quadratic: Quadratic, others: list[Moments]
+) -> tuple[tuple[Matrix], tuple[()]]:
+    """A factor's `gradient`, plus that of the quadratic's sum over all entries."""
+    if quadratic.b is not None:
+        gradient = gradient + quadratic.b * dense.hadamard(mode.sums for mode in others)
+    if quadratic.c is not None:
+        grams = quadratic.c * dense.hadamard(mode.gram for mode in others)
+        gradient = gradient + xp.matmul(factor, grams)
+    return (gradient,), ()
+
+
+def _closed_form(xp: Algebra, quadratic: Quadratic, modes: list[Moments], share: Matrix) -> Matrix:
+    """b Σ m + `share` · c Σ m², over all entries."""
+    total = 0.0
+    if quadratic.b is not None:
+        total = total + quadratic.b * xp.row_sums(dense.hadamard(mode.sums for mode in modes))
+    if quadratic.c is not None:
+        total = total + quadratic.c * share * xp.total(dense.hadamard(mode.gram for mode in modes))
+    return total
+
+
+def _moments(xp: Algebra, factor: Matrix, *, linear: bool, square: bool) -> tuple[tuple, Moments]:
+    sums = xp.column_sums(factor) if linear else None
+    return (), Moments(sums, xp.column_products(factor, factor) if square else None)
+
+
+def _weights(xp: Algebra, densities: Matrix, entries: Matrix) -> Matrix:
+    """Self-normalised importance weights: the inverse densities, scaled to sum to `entries`."""
+    weights = xp.ratio(1, densities)
+    return weights * (entries / xp.total(weights))

@@ -39,6 +39,11 @@ def a_tile_of_outer_products(registers):
     return registers // 8 + 1
 
 
+def one_vector(registers):
+    """For a kernel that takes whole rows, and so has no tile."""
+    return 1
+
+
 def four_vectors(registers):
     return 4
 
@@ -77,6 +82,8 @@ _COMPILED, _VALUES_ONLY, _NOT_COMPILED = map(op.Entrywise, op.FORMULAS)
 _FUSED, _SUMS = {"fused formula", "entry sums"}, {"mttkrp_blocks", "entry_sum_blocks"}
 _PRODUCT = {"tile": an_eighth_of_the_registers}
 _TTMC = {"tile": a_tile_of_outer_products}
+_FITS, _WHOLE = {"slice moments", "slice squares"}, {"tile": one_vector}
+_SAMPLES = {"tables", "draw", "listed entries", "scatter"}
 _UPDATE = {"tensor": tensors.no_tensor, "pallas": set(), "tile": four_vectors}
 _IN_PLACE = _UPDATE | {
     "pallas": {"solve_rows"},
@@ -143,6 +150,15 @@ SCENARIOS = {
     ),
     "hals": Scenario(op.Hals(), tensors.no_tensor, {"hals"}, {"hals"}),
     "long-factor": Scenario(op.LongFactor(), paths={"random start", "product in place"}, **_UPDATE),
+    "slice-fits": Scenario(op.SliceFits(), tensors.hybrid, _FITS | {"fibers", "pieces"}, **_WHOLE),
+    "slice-fits-bytes": Scenario(
+        op.SliceFits(), tensors.counts, _FITS | {"bytes"}, tile=one_vector, allows=_unchanged_values
+    ),
+    "slice-fits-merged": Scenario(op.SliceFits(), tensors.merged, _FITS | {"merged"}, **_WHOLE),
+    "slice-fits-dense": Scenario(op.SliceFits(), tensors.dense, {"merged", "dense"}, **_WHOLE),
+    "row-step": Scenario(op.RowStep(), tensors.no_tensor, {"row step"}, set(), **_WHOLE),
+    "shared-step": Scenario(op.SharedStep(), tensors.no_tensor, {"shared step"}, set(), **_WHOLE),
+    "samples": Scenario(op.Samples(), tensors.no_tensor, _SAMPLES, set()),
     "column-map": Scenario(op.ColumnMap(), paths={"column map"}, **_UPDATE),
     "least-squares-in-place": Scenario(op.LeastSquares(False, True), paths=set(), **_IN_PLACE),
     "overshoot-in-place": Scenario(op.LeastSquares(True, True), paths=set(), **_IN_PLACE),

@@ -8,13 +8,17 @@ An operation has three methods:
 """
 
 import dataclasses
+import itertools
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 import jaxmttkrp as jm
+from jaxmttkrp._dense import sampling
 from jaxmttkrp._dense.algebra import Overshoot, damping
 from jaxmttkrp._dense.kronecker import Window
 from jaxmttkrp._ops import ops
@@ -145,6 +149,164 @@ class Entrywise:
         # The errors of a sum's terms have both signs, and one lost term must show.
         total = weights.sum(), 10 * np.linalg.norm(sizes)
         return [_mttkrp(x, factors, 0, weights, sizes), total]
+
+
+class SliceFits:
+    """The sums that fit the rows of the first mode and the last. The first factor is certain."""
+
+    def inputs(self, x, rank, rng):
+        variances = [rng.random((n, rank)) * 1e-3 for n in x.shape[1:]]
+        return [rng.uniform(0.5, 1, ()), *_factors(x, rank, rng), *variances]
+
+    def run(self, s, inputs):
+        means, variances = inputs[1 : len(s.shape) + 1], [None, *inputs[len(s.shape) + 1 :]]
+        return [
+            result
+            for mode in (0, len(means) - 1)
+            for result in (
+                *ops.slice_moments(s, means, variances, mode, inputs[0]),
+                ops.slice_squares(s, means, mode),
+            )
+        ]
+
+    def oracle(self, x, inputs):
+        means, variances = inputs[1 : x.ndim + 1], [0, *inputs[x.ndim + 1 :]]
+        squares, ones = [mean**2 for mean in means], np.ones(x.nnz)
+        model, size = _rows(x, means).sum(axis=1), abs(_rows(x, means)).sum(axis=1)
+        results, columns = [], [np.ones((n, 1)) for n in x.shape]
+        for mode in (0, x.ndim - 1):
+            # The variance sums a product for each non-empty set of modes that give their variances.
+            choices = itertools.product(*zip(squares, variances, strict=True))
+            terms = [
+                _mttkrp(x, [f + 0 * a for f, a in zip(choice, means, strict=True)], mode, ones)[0]
+                for choice in choices
+                if choice[mode] is squares[mode]
+            ]
+            unknown = sum(terms[1:])
+            results += [
+                _mttkrp(x, means, mode, x.values * inputs[0] - model, abs(x.values) + size),
+                (terms[0], terms[0]),
+                (unknown, unknown),
+                _mttkrp(x, columns, mode, model**2, size**2),
+            ]
+        return results
+
+
+def _row_step(xp, matrix, column, vector, square):
+    rows = xp.where((matrix > 0) & ~(column < 0), xp.matmul(matrix * column, square), vector)
+    ends = xp.row_sums(matrix * matrix) + xp.row_maxima(matrix)
+    sums = xp.column_sums(rows), xp.column_sums(column), xp.column_products(matrix, rows)
+    return (rows, ends), (*sums, xp.sqrt(abs(vector)))
+
+
+class RowStep:
+    """A dense step in place, in several tasks, with each kind of result."""
+
+    def inputs(self, x, rank, rng):
+        rows = 20_011 // rank
+        return [rng.normal(size=shape) for shape in ((rows, rank), (rows, 1), rank, (rank, rank))]
+
+    def run(self, s, inputs):
+        made, others = ops.map_rows(s, _row_step, tuple(inputs[:2]), *inputs[2:], overwrite=1)
+        return [*made, *others]
+
+    def oracle(self, x, inputs):
+        matrix, column, vector, square = inputs
+        chosen = (matrix > 0) & (column >= 0)
+        rows = np.where(chosen, matrix * column @ square, vector)
+        sizes = np.where(chosen, abs(matrix * column) @ abs(square), abs(vector))
+        squares, largest = (matrix**2).sum(1, keepdims=True), matrix.max(1, keepdims=True)
+        return [
+            (rows, sizes),
+            (squares + largest, squares + abs(largest)),
+            (rows.sum(0), sizes.sum(0)),
+            (column.sum(0), abs(column).sum(0)),
+            (matrix.T @ rows, abs(matrix.T) @ sizes),
+            (abs(vector) ** 0.5, abs(vector) ** 0.5),
+        ]
+
+
+def _shared_step(xp, rhs, normal, singular):
+    values, vectors = xp.eigh(normal)
+    root = xp.matmul(vectors * xp.sqrt(values), xp.transposed(vectors))
+
+    def exchange(number, pair):
+        return pair[1], pair[0] + xp.block(rhs, number, 2)
+
+    pair = xp.repeat(3, exchange, (xp.block(rhs, 0, 2), xp.block(rhs, 1, 2)))
+    sums = xp.total(rhs * xp.arange(rhs.shape[1])), xp.column_maxima(rhs), xp.diagonal(normal)
+    return [xp.inverse(normal), root, xp.solve(rhs, normal), xp.solve(rhs, singular), *pair, *sums]
+
+
+class SharedStep:
+    """Algebra on small matrices. The singular one has a row and a column of zeros."""
+
+    def inputs(self, x, rank, rng):
+        rhs, normal = _normal_equations(rank, rng, 6, spread=0.1)
+        return [rhs, normal, np.pad(normal[1:, 1:], (1, 0))]
+
+    def run(self, s, inputs):
+        return ops.compute(s, _shared_step, *inputs)
+
+    def oracle(self, x, inputs):
+        rhs, normal, singular = inputs
+        first, second, third = rhs.reshape(3, 2, -1)
+        solved = rhs @ np.linalg.inv(normal), rhs @ np.linalg.pinv(singular)
+        results = np.linalg.inv(normal), scipy.linalg.sqrtm(normal), *solved
+        results += 2 * second, 2 * first + third
+        terms = rhs * np.arange(len(normal))
+        sums = [(terms.sum(), abs(terms).sum()), (rhs.max(0), 0), (np.diag(normal), 0)]
+        return [(result, 3 * abs(result).max() + 1) for result in results] + sums
+
+
+class Samples:
+    """Entries that are drawn from tables, the model there, and its gradient in two modes.
+
+    The factors' sizes are whole numbers that fill the tables exactly, so no rounding moves a slot.
+    """
+
+    SHAPE, SLOTS, COUNT = (16, 32, 8), 1024, 40
+
+    def inputs(self, x, rank, rng):
+        def matrix(length, width):
+            sizes = rng.multinomial(256, np.full(length, 1 / length), width).T
+            return sizes * rng.choice([-1, 1], sizes.shape) / 16
+
+        factors = [matrix(n, rank) for n in self.SHAPE]
+        counts = [abs(matrix(n, 1)) for n in self.SHAPE]
+        return [*factors, *counts, rng.normal(size=(rank + 2) * self.COUNT)]
+
+    def run(self, s, inputs):
+        factors, modes = inputs[:3], zip(inputs[:3], inputs[3:6], strict=True)
+        tables, densities = zip(*(ops.lookup_tables(s, *m, self.SLOTS) for m in modes), strict=True)
+        indices = ops.draw(s, tables, starts.key_words(5), np.int32(3), self.COUNT)
+        totals = ops.add_gradients(s, {0: factors[0], 2: factors[2]}, factors, indices, inputs[6])
+        return [*densities, ops.model_at(s, factors, indices), *totals.values()]
+
+    def oracle(self, x, inputs):
+        factors, weights = inputs[:3], inputs[6]
+        shares = [
+            np.c_[abs(factor) / 16, counts / 16, np.full(len(factor), 1 / len(factor))]
+            for factor, counts in zip(factors, inputs[3:6], strict=True)
+        ]
+        tables = [
+            np.array([np.repeat(range(len(n)), n) for n in (p.T * self.SLOTS).astype(int)])
+            for p in shares
+        ]
+        # Only the hash is the package's own, in its NumPy form.
+        indices = sampling.draw(np, tables, starts.key_words(5), np.int32(3), self.COUNT)
+        drawn = types.SimpleNamespace(
+            coords=np.array(indices).T, nnz=len(weights), shape=self.SHAPE
+        )
+        rows, gradients = (
+            _rows(drawn, factors),
+            [_mttkrp(drawn, factors, m, weights) for m in (0, 2)],
+        )
+        return [
+            *((p * len(p), p * len(p)) for p in shares),
+            (rows.sum(1), abs(rows).sum(1)),
+            *((f + g, abs(f) + size) for f, (g, size) in zip(factors[::2], gradients, strict=True)),
+        ]
 
 
 def _normal_equations(rank, rng, rows, spread):

@@ -33,6 +33,14 @@ KERNEL_PATHS = {
     "hals": {"hals"},
     "random start": {"uniform"},
     "product in place": {"times"},
+    "slice moments": {"slice_moments"},
+    "slice squares": {"slice_squares"},
+    "row step": {"row_step"},
+    "shared step": {"shared_step"},
+    "tables": {"fill_tables"},
+    "draw": {"draw_indices"},
+    "listed entries": {"sample_entries"},
+    "scatter": {"scatter_entries"},
     "column map": {"map_columns"},
 }
 
