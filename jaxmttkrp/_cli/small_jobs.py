@@ -17,13 +17,13 @@ from jaxmttkrp._util.checks import check_norm
 # The seconds that compiling takes for each rank: a figure between those with an empty cache and
 # with a full one.
 # A method that is not here compiles on every back end, or gains nothing.
-_COMPILING = {"als": 0.6, "apr": 1.0, "complete": 2.0}
+_COMPILING = {"als": 0.6, "apr": 1.0, "complete": 1.5}
 # NumPy's seconds for one update of a mode: a fixed cost, per nonzero, and per nonzero and column.
 _CALLS, _NONZERO, _NONZERO_COLUMN = 2.5e-4, 5e-9, 5e-10
 # The same per entry of the factor, and per multiply-add of the dense algebra.
 _FACTOR_ENTRY, _PRODUCT = 2.5e-8, 2e-10
-# A computed start costs about this many sweeps.
-_START = 10
+# A start costs at most about this many sweeps. That of completion is a run of its own.
+_START = {"als": 10, "apr": 10, "complete": 55}
 
 
 def choose_backend(
@@ -34,8 +34,8 @@ def choose_backend(
     if args.backend != "auto" or on_mesh or args.method not in _COMPILING:
         return None
     listing = METHODS[args.method]
-    passes = runs * ((args.iters or listing.max_iters) + _START) * listing.method().passes
-    seconds = passes * sum(_pass_seconds(x, rank) for rank in ranks)
+    sweeps = runs * ((args.iters or listing.max_iters) + _START[args.method])
+    seconds = sweeps * listing.method().passes * sum(_pass_seconds(x, rank) for rank in ranks)
     if seconds > _COMPILING[args.method] * len(ranks):
         return None
     # The model must fit the precision that it is written in.

@@ -54,6 +54,8 @@ def test_a_model_that_float32_cannot_hold_is_refused(run):
         ({}, "numpy"),
         ({"ranks": range(1, 9), "runs": 6}, "numpy"),
         ({"method": "apr", "iters": 10}, "numpy"),
+        ({"method": "complete", "iters": 10}, "numpy"),
+        ({"method": "complete", "iters": 10, "x": np.ones((300, 300))}, "auto"),
         ({"backend": "xla"}, "xla"),
         ({"devices": 2}, "auto"),
         ({"coordinator": "localhost:1"}, "auto"),
