@@ -93,6 +93,8 @@ def _round(folder: Path, number: int) -> Iterator[tuple[str, float]]:
         # The unit is taken on both sides of a command, so a drifting machine slows both.
         before, cache = seconds("-c", "import jax"), f"{name}-{number}"
         runs = [seconds("-m", "jaxmttkrp", *command.split(), cache=cache) for _ in _CACHES]
+        for written in folder.glob("*.mat"):
+            written.unlink()
         yield "unit", (unit := (before + seconds("-c", "import jax")) / 2)
         yield from ((f"{name}, {c}", run / unit) for c, run in zip(_CACHES, runs, strict=True))
 
