@@ -8,6 +8,7 @@ nav:
       - Decompositions: decompositions.md
       - Completion: completion.md
       - Other losses: losses.md
+      - Tucker: tucker.md
       - Results: results.md
       - Tables: tables.md
       - Other libraries: interop.md
