@@ -8,12 +8,14 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
 
 from jaxmttkrp._dense.algebra import ratio
 from jaxmttkrp._dense.rowwise import Algebra, Matrix
 from jaxmttkrp._dense.rowwise import repeat as repeat
 from jaxmttkrp._dense.sums import column_sums
 from jaxmttkrp._ops import ops
+from jaxmttkrp._plumbing.opaque import alike, varying_like
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
