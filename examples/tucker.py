@@ -7,5 +7,5 @@ result = jm.tucker_als(flights, ranks=(6, 8, 2, 4))
 print(f"fit {result.fit:.3f} after {result.iterations} sweeps, core {result.model.core.shape}")
 print(jm.top_components(result, flights, count=3))
 
-carrier, destination = flights.mode_names[:2]
-print(jm.LabelledModel(result, flights).top(destination, {carrier: "UA"}, count=3).to_pydict())
+model = jm.LabelledModel(result, flights)
+print(model.top(1, {"airline": "Virgin America"}, count=3).to_pydict())
