@@ -7,6 +7,7 @@ nav:
       - Tutorial: tutorial.md
       - Decompositions: decompositions.md
       - Completion: completion.md
+      - Recommending: recommending.md
       - Other losses: losses.md
       - Tucker: tucker.md
       - Results: results.md

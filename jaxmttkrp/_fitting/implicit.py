@@ -25,9 +25,11 @@ from jaxmttkrp._util.libraries import is_tracer
 
 _MOST_TRIALS, _FIRST_SWEEPS, _LATER_SWEEPS = 9, 7, 3
 # A thinned log favours a heavier weight than the whole does. So little is held out where that is
-# enough, and a weight e times as heavy must score better by this share.
+# enough, and a weight e times as heavy must score better by this share, or by less if less
+# than the least share is held out.
 _SHARES_HELD_OUT, _ENOUGH_HELD_OUT, _HANDICAP = (0.1, 0.2), 7000, 0.012
-_MOST_QUERIES, _FEWEST_CANDIDATES, _LIST_LENGTH = 2000, 1024, 10
+_MOST_QUERIES, _LIST_LENGTH = 2000, 10
+_FEWEST_CANDIDATES, _RANK_FOR_ALL_ITEMS = 1024, 112
 # The first steps along the two axes of the search, as factors: the weight's, and the ridge's.
 _STEPS = 2.5, 1.5
 
@@ -132,6 +134,7 @@ class _Search:
             axes = [axis for axis, value in enumerate(self.given) if value is None]
             for axis in axes * len(axes):
                 point = self._line_search(point, math.log(_STEPS[axis]) * np.eye(2)[axis])
+        point[0] = max(point[0], -math.log(self.guess))  # no lighter than an absent entry
         # Rounded, they can be read and given back, for the very same model.
         found = (float(f"{value:.3g}") for value in self._settings(point, len(held)))
         weight, reg = (a if a is not None else b for a, b in zip(self.given, found, strict=True))
@@ -196,10 +199,13 @@ class _Search:
     def _score(self, point: np.ndarray) -> float:
         if tuple(point) not in self.scores:
             model = self._trial(point)
-            # An item with a short row is in few lists, and ranking all costs more than a trial.
-            candidates = max(self.quiz.length // 4, _FEWEST_CANDIDATES)
+            # At a low rank, ranking all items would cost more than the trial, and those with short
+            # rows are in few lists. A higher rank reaches further into the tail.
+            share = max(model.rank / _RANK_FOR_ALL_ITEMS, 0.25)
+            candidates = max(int(self.quiz.length * share), _FEWEST_CANDIDATES)
             score = self.quiz.score(model, _LIST_LENGTH, candidates)[0]
-            score *= math.exp(-_HANDICAP * point[0])
+            thinning = min((1 - self.nnz / len(self.coords)) / _SHARES_HELD_OUT[0], 1)
+            score *= math.exp(-_HANDICAP * thinning * point[0])
             if score > max(self.scores.values(), default=-1):
                 # A component that one ridge has shrunk away must be able to grow under the next.
                 self.model = model._replace(
