@@ -34,6 +34,18 @@ def test_a_tenth_of_an_exact_tensor_gives_the_rest(name, signed):
     assert result.validation_errors is None
 
 
+def test_the_pilot_of_long_factors_takes_the_first_step_of_conjugate_gradients(monkeypatch):
+    factors, dense = planted((15, 14, 13), 2)
+    s = on_host(entries(dense, np.random.default_rng(0).random(dense.shape) < 0.3))
+    monkeypatch.setattr(completion.ridge, "CG_STEPS", 1)
+    expected = completion.pilot.centred_start(s, 2, np.zeros(2, np.uint32))
+    monkeypatch.setattr(completion.pilot, "_LONG_FACTOR", 0)
+    monkeypatch.delattr(completion.ridge, "_cg_step")
+    start = completion.pilot.centred_start(s, 2, np.zeros(2, np.uint32))
+    assert_close(dense_model(*start), dense_model(*expected), 1e-8)
+    assert jm.match_score(start, factors) > 0.95
+
+
 def test_a_stored_zero_is_an_observation():
     coords = [[0, 0], [0, 1], [1, 0], [1, 1]]
     absent = jm.cp_complete(on_host(jm.SparseTensor(coords[:3], [1, 2, 3])), 1, reg=0)

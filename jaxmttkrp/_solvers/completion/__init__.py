@@ -154,8 +154,8 @@ METHOD = Method(
     result=CompletionResult,
     family=CP(chosen=_best_model),
     passes=3 * (ridge.CG_STEPS + 1),
-    copies=6,
-    kept=7,
+    copies=3,
+    kept=2,
     starts=(*starts.STARTS, ("pilot", pilot.centred_start)),
     init=init,
     step=step,
@@ -163,7 +163,7 @@ METHOD = Method(
     upgrade=bayes.upgrade,
 )
 _WITH_RIDGE = METHOD._replace(
-    kept=5,
+    copies=5,
     starts=(*starts.STARTS, ("pilot", pilot.plain_start)),
     upgrade=lambda stored, _: stored,
 )

@@ -22,6 +22,9 @@ SPARE_COMPONENTS = 12
 # The run's sweeps, and its first ridge and the ratio of each ridge to the one before.
 _SWEEPS, _FIRST_RIDGE, _DECAY = 24, 0.5, 0.82
 _REDUCTION_TRIES, _REDUCTION_SWEEPS = 6, 20
+# From this many numbers in a factor, the run halves its memory by taking one step per mode. That
+# finds the best optimum a little less often.
+_LONG_FACTOR = 1 << 28
 
 
 class _Mode(NamedTuple):
@@ -35,7 +38,7 @@ class _Mode(NamedTuple):
 
 def plain_start(s: Schedule, rank: int, words: Array) -> CPModel:
     """The pilot run on the values as they are."""
-    return _start(s, rank, words, 0.0, 1.0)
+    return _start(s, rank, words, 0.0, 1.0, one_step=False)
 
 
 def centred_start(s: Schedule, rank: int, words: Array) -> CPModel:
@@ -43,11 +46,18 @@ def centred_start(s: Schedule, rank: int, words: Array) -> CPModel:
 
     The run's ridge is relative to the values, so it would wipe out what varies around such a mean.
     """
-    return _start(s, rank, words, *problem.mean_and_variance(s))
+    is_long = max(s.shape) * (rank + SPARE_COMPONENTS) >= _LONG_FACTOR
+    return _start(s, rank, words, *problem.mean_and_variance(s), one_step=is_long)
 
 
 def _start(
-    s: Schedule, rank: int, words: Array, mean: Array | float, variance: Array | float
+    s: Schedule,
+    rank: int,
+    words: Array,
+    mean: Array | float,
+    variance: Array | float,
+    *,
+    one_step: bool,
 ) -> CPModel:
     xp, counts, order = ops.namespace(s), slices.slice_counts(s), len(s.shape)
     unit, wide = problem.unit(s), rank + SPARE_COMPONENTS
@@ -56,7 +66,7 @@ def _start(
 
     def sweep(_: int, carry: tuple[ridge.Balanced, Array]) -> tuple[ridge.Balanced, Array]:
         model, reg = carry
-        return ridge.swept(s, model, counts, reg, target, problem.Options()), reg * _DECAY
+        return ridge.swept(s, model, counts, reg, target, problem.Options(), one_step), reg * _DECAY
 
     first: tuple[ridge.Balanced, Array] = model, np.asarray(_FIRST_RIDGE, s.dtype)
     model, _ = dense.repeat(xp, _SWEEPS, sweep, first)

@@ -5,6 +5,7 @@ A few steps of conjugate gradients solve each mode's rows. A row with n entries 
 rows, taken as independent. That is the preconditioner.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,11 @@ class _Equations(NamedTuple):
     values: Matrix
     vectors: Matrix
     vectors_transposed: Matrix
+
+    def solved(self, xp: Algebra, counts: Matrix, residual: Matrix) -> Matrix:
+        """The preconditioner, applied to the residuals of rows with these numbers of entries."""
+        rotated = xp.ratio(xp.matmul(residual, self.vectors), counts * self.values + self.ridge)
+        return xp.matmul(rotated, self.vectors_transposed)
 
 
 def init(s: Schedule, start: CPModel, options: Options) -> State:
@@ -93,8 +99,13 @@ def swept(
     reg: Array,
     target: tuple[Array, Array],
     options: Options,
+    one_step: bool = False,
 ) -> Balanced:
-    """The model after an update of each free mode. It fits value · `target[0]` − `target[1]`."""
+    """The model after an update of each free mode. It fits value · `target[0]` − `target[1]`.
+
+    With `one_step` a mode takes only the first step of conjugate gradients, and has no bound. That
+    needs two arrays of its factor's size, where more steps need four.
+    """
     zero, one = np.zeros((), s.dtype), np.ones((), s.dtype)
     model = model._replace(factors=list(model.factors), products=list(model.products))
     for mode in options.free_modes(s):
@@ -103,17 +114,55 @@ def swept(
         products, factors = [model.products[m] for m in others], [model.factors[m] for m in others]
         equations = ops.compute(s, _equations, products, ops.count(s), reg, size)
         factor = _weighted(s, model, mode, True)
-        # A first step of length 0 finds the residual, with the kernels of the other steps.
-        search: tuple[Array, ...] = factor, factor, factor, own
-        for first, goal in [(one, target), *[(zero, (zero, zero))] * CG_STEPS]:
-            search, squares = _cg_step(
-                s, mode, bounded, search, factors, own, equations, first, goal
-            )
+        if one_step:
+            factor, squares = _descended(s, mode, factor, factors, own, equations, target)
+        else:
+            # A first step of length 0 finds the residual, with the kernels of the other steps.
+            search: tuple[Array, ...] = factor, factor, factor, own
+            for first, goal in [(one, target), *[(zero, (zero, zero))] * CG_STEPS]:
+                search, squares = _cg_step(
+                    s, mode, bounded, search, factors, own, equations, first, goal
+                )
+            factor = search[0]
         model.factors[mode], weights, model.products[mode] = _rescaled(
-            s, search[0], own, squares, size, False
+            s, factor, own, squares, size, False
         )
         model = model._replace(weights=weights)
     return model
+
+
+def _descended(
+    s: Schedule,
+    mode: int,
+    factor: Array,
+    others: list[Array],
+    counts: Array,
+    equations: _Equations,
+    target: tuple[Array, Array],
+) -> tuple[Array, Array]:
+    """A factor after one step with an exact line search, and its columns' squared norms."""
+    factors = [*others[:mode], factor, *others[mode:]]
+    pull = ops.reweighted_mttkrp(s, factors, mode, lambda x, m: x * target[0] - target[1] - m)
+    arrays = pull, factor, counts
+    (factors[mode], slope), _ = ops.map_rows(s, _steepest_rows, arrays, equations, overwrite=1)
+    line = factor, factors[mode], slope, ops.slice_squares(s, factors, mode)
+    (factor,), squares = ops.map_rows(s, _searched_rows, line, equations.ridge, overwrite=1)
+    return factor, squares
+
+
+def _steepest_rows(
+    xp: Algebra, pull: Matrix, factor: Matrix, counts: Matrix, equations: _Equations
+) -> tuple[tuple[Matrix, Matrix], tuple[()]]:
+    direction = equations.solved(xp, counts, residual := pull - equations.ridge * factor)
+    return (direction, xp.row_sums(residual * direction)), ()
+
+
+def _searched_rows(
+    xp: Algebra, factor: Matrix, direction: Matrix, slope: Matrix, curvature: Matrix, ridge: Matrix
+) -> tuple[tuple[Matrix], Matrix]:
+    length = xp.ratio(slope, curvature + ridge * xp.row_sums(direction * direction))
+    factor = factor + length * direction
+    return (factor,), xp.column_sums(factor * factor)
 
 
 @dense.traced_once(1, 2)
@@ -149,12 +198,8 @@ def _cg_rows(
     nonnegative: bool,
 ) -> tuple[tuple[Matrix, ...], Matrix]:
     """`pull` is minus the Gram matrix times the direction, plus at first the right-hand side."""
-    ridge, diagonal, values, vectors, vectors_transposed = equations
-
-    def precondition(residual: Matrix) -> Matrix:
-        rotated = xp.ratio(xp.matmul(residual, vectors), counts * values + ridge)
-        return xp.matmul(rotated, vectors_transposed)
-
+    ridge, diagonal = equations.ridge, equations.diagonal
+    precondition = functools.partial(equations.solved, xp, counts)
     residual, size = (xp.where(first > 0, 0, earlier) for earlier in (residual, size))
     pull = pull - ridge * direction
     length = xp.ratio(xp.row_sums(residual * direction), -xp.row_sums(direction * pull))
