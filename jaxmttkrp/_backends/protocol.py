@@ -66,7 +66,7 @@ class Backend:
         return self.xp is np
 
     def unsuited(self, device: jax.Device) -> str | None:
-        """What it needs that `device` is not, as in "a GPU", or `None` if it may be probed."""
+        """The kind of device that it needs, such as "a GPU", or `None` if `device` is one."""
         return None
 
     def costs(self, platform: str) -> Costs:
@@ -214,7 +214,7 @@ class Backend:
         return hals(guess, rhs, normal, passes)
 
     def obstacle(self, device: jax.Device) -> str | None:
-        """What it needs and lacks on a device that it suits. `auto` warns of that."""
+        """What it still lacks on a suitable device, such as a library. `auto` warns of that."""
         return None
 
     def work(self, one: Pass) -> Work | None:

@@ -115,7 +115,7 @@ def _ranks(text: str) -> list[int]:
 
 
 def _say(args: argparse.Namespace, text: object) -> None:
-    # A reader that has left, as `head` does, must not cost the run its files.
+    # If the pipe has been closed, as by `head`, the run must still write its files.
     with contextlib.suppress(BrokenPipeError):
         print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
 

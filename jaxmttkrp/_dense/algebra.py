@@ -43,7 +43,9 @@ class Overshoot(NamedTuple):
 
 
 def damping(rank: int, dtype: Any) -> float:
-    """Per unit of beta, the share of its diagonal by which an overshoot is tied to the old factor.
+    """The weight of the proximal term that ties an over-relaxed update to the old factor.
+
+    It is multiplied by beta and by the diagonal of the normal matrix.
 
     Components that diverge make the normal matrix singular to rounding. The least-norm solution
     would then drop what the old factor had gained in that direction, where this one keeps it.
@@ -137,7 +139,7 @@ def solve(xp: Any, rhs: Array, normal: Array, scale: Array) -> Array:
 def _shortcut(
     xp: Any, holds: Array, source: Array, quick: Callable[[], Array], general: Callable[[], Array]
 ) -> Array:
-    """`general()`, or on a CPU `quick()` where that `holds`, which was worked out from `source`.
+    """`quick()` on a CPU if `holds` is true, and else `general()`. `holds` depends on `source`.
 
     A GPU would wait for the host to read the condition. There it is false, and so compiled away.
     """

@@ -63,7 +63,7 @@ class Algebra:
     sqrt = functools.partialmethod(elementwise, "sqrt")
     exp = functools.partialmethod(elementwise, "exp")
     log = functools.partialmethod(elementwise, "log")
-    # These two are sure to pass on only a NaN in their first argument.
+    # These two propagate a NaN in their first argument, but maybe not one in their second.
     maximum = functools.partialmethod(elementwise, "maximum")
     minimum = functools.partialmethod(elementwise, "minimum")
     abs = staticmethod(abs)

@@ -24,9 +24,9 @@ from jaxmttkrp._util.errors import DegeneracyWarning, Interrupted
 from jaxmttkrp._util.libraries import is_tracer
 
 _MOST_TRIALS, _FIRST_SWEEPS, _LATER_SWEEPS = 9, 7, 3
-# A thinned log favours a heavier weight than the whole does. So little is held out where that is
-# enough, and a weight e times as heavy must score better by this share, or by less if less
-# than the least share is held out.
+# With entries held out, a log favours a heavier weight than it does whole. So no more is held out
+# than is needed, and a weight e times as heavy must score better by this margin to be chosen. The
+# margin shrinks if less than the least share is held out.
 _SHARES_HELD_OUT, _ENOUGH_HELD_OUT, _HANDICAP = (0.1, 0.2), 7000, 0.012
 _MOST_QUERIES, _LIST_LENGTH = 2000, 10
 _FEWEST_CANDIDATES, _RANK_FOR_ALL_ITEMS = 1024, 112
@@ -146,10 +146,12 @@ class _Search:
         if weight is None:
             weight = self.guess * math.exp(point[0]) / self.typical
         if reg is None:
-            # The largest singular value of entries at random, which a ridge of that size removes.
+            # This estimates the largest singular value if the entries were placed at random. A
+            # ridge of that size removes such noise.
             *contexts, shorter, longer = self.lengths
             noise = (nnz / math.prod(contexts)) ** 0.5 * (shorter**-0.5 + longer**-0.5)
-            # The best ridge grows about so with the weight, which makes the axes independent.
+            # The best ridge grows with the weight at about this rate. Building that in makes the
+            # two axes of the search nearly independent.
             heaviness = checked_amount("weight", weight) * self.typical
             reg = noise * min(heaviness, heaviness ** (2 / 3)) * math.exp(point[1])
         return weight, reg
@@ -199,8 +201,9 @@ class _Search:
     def _score(self, point: np.ndarray) -> float:
         if tuple(point) not in self.scores:
             model = self._trial(point)
-            # At a low rank, ranking all items would cost more than the trial, and those with short
-            # rows are in few lists. A higher rank reaches further into the tail.
+            # At a low rank, ranking all items would cost more than the trial, and items whose
+            # factor rows have small norms reach few lists. A higher rank reaches further into the
+            # tail.
             share = max(model.rank / _RANK_FOR_ALL_ITEMS, 0.25)
             candidates = max(int(self.quiz.length * share), _FEWEST_CANDIDATES)
             score = self.quiz.score(model, _LIST_LENGTH, candidates)[0]

@@ -49,7 +49,7 @@ def scale(s: Schedule) -> Array:
 
 
 def shareable(s: Schedule) -> Schedule:
-    """The schedule with no `nnz` in its structure, so that like tensors share their programs.
+    """The schedule with no `nnz` in its structure, so that similar tensors share programs.
 
     This is what a method's `init` and `step` get. They ask for `count` or `rough_count`.
     """
@@ -70,7 +70,10 @@ def count(s: Schedule) -> Array:
 
 
 def rough_count(s: Schedule) -> int:
-    """That number rounded up, for static sizes. It is the tensor's size only if none is absent."""
+    """The number of stored entries rounded up, for sizes that must be static.
+
+    It equals the number of the tensor's cells only if no entry is absent.
+    """
     if s._count is not None:
         return s._rough_count
     rounded = rounded_size(s.nnz, 1 if s.nnz < 1 << 15 else 4)
@@ -93,7 +96,7 @@ def has_negative_values(s: Schedule) -> bool:
 
 
 def tensor_digest(s: Schedule) -> list[int]:
-    """What tells the tensor from others, whatever the schedule."""
+    """A hash of the tensor's entries, which does not depend on the layout."""
     if s._digest is None:
         raise ValueError("a schedule from with_values cannot take a checkpoint; build a new one")
     return np.asarray(s._digest).tolist()
@@ -127,7 +130,7 @@ def spmd(function: Callable[..., Any], s: Schedule, *args: Any) -> Any:
 
 
 def on_any_shard(s: Schedule, flag: Array) -> Array:
-    """Whether `flag` holds on some shard. Unlike devices may round their replicas apart."""
+    """Whether `flag` holds on some shard. Devices of different kinds may round differently."""
     return _over_shards(s, flag.astype(np.int32)) > 0 if s._axes else flag
 
 
@@ -310,7 +313,8 @@ def work(s: Schedule, mode: int) -> Work | None:
 def footprint(s: Schedule, mode: int) -> tuple[int, int, tuple[int, ...]]:
     """The bytes that a mode's MTTKRP reads, its slots for values, and the modes that share them."""
     main = s._core.passes[group := _group_of(s, mode)]
-    # The mode's own merged group is undone by that mode's pass, and another is formed by its last.
+    # The mode's own group is unmerged by that mode's pass. Any other group's factor is formed by
+    # that group's last pass.
     merging = [
         merge.passes[modes.index(mode) if mode in modes else -1]
         for modes, merge in zip(s._groups, s._merges, strict=True)

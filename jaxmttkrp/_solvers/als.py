@@ -20,7 +20,8 @@ from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import checked_switch
 
 # An accelerated sweep k, from 0, goes past each update by k / (k + _RAMP) of its change, up to a
-# limit. Going past by b hastens a slow run (1 + b) / (1 − b) times, and holds a fast one to rate b.
+# limit. Overshooting by b speeds up a slow run (1 + b) / (1 − b) times, but no error can then
+# shrink by more than the factor b per sweep.
 _RAMP, _MOST_OVERSHOOT = 3, 0.8
 
 
@@ -108,7 +109,8 @@ def init(s: Schedule, start: CPModel, options: Options) -> State:
 def step(s: Schedule, state: State, options: Options) -> State:
     """One sweep: each free factor in turn solves `A @ (⊛ other Grams + reg I) = MTTKRP`.
 
-    The state's columns have lengths near 1, which the Gram matrices tell and the driver removes.
+    The state's columns have lengths only near 1. The Gram matrices hold the exact lengths, and the
+    driver normalises the answer.
     """
     xp, sweep, scale = ops.namespace(s), ops.Sweep(s), ops.scale(s)
     factors, grams = list(state.model.factors), list(state.extra["grams"])

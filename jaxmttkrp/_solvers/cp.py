@@ -24,9 +24,9 @@ class CP(Family):
     """CP models. A start has columns near length 1, and an answer's have exactly that length.
 
     Attributes:
-        chosen: a state to the model to return, if that is not the state's own.
-        grams: a state to the Gram matrices of its model's factors, if it keeps them anyway and no
-            column is zero. That saves a pass over the factors.
+        chosen: a function from a state to the model to return, if that is not the state's own.
+        grams: a function from a state to the Gram matrices of its model's factors, if it keeps them
+            anyway and no column is zero. That saves a pass over the factors.
     """
 
     chosen: Callable[[State], CPModel] = lambda state: state.model

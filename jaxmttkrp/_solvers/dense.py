@@ -85,9 +85,9 @@ def unit_columns(xp: ModuleType, factor: Array, fallback: Array | float) -> tupl
 
 
 def with_unit_columns(s: Schedule, model: CPModel) -> tuple[CPModel, list[Array]]:
-    """The same tensor, if the squares of its entries are in range, and its Gram matrices.
+    """The model with columns of length 1, and their Gram matrices.
 
-    A zero column becomes even.
+    The squares of its entries must be in range. A zero column becomes constant.
     """
     modes = []
     for factor in model.factors:

@@ -166,7 +166,8 @@ def _run_in_bursts(loop: Loop, state: State, max_iters: int, watcher: Watcher) -
     width = loop.method.family.width(state.model.rank)
     burst = _burst_length(loop.method, loop.s, width, watcher.is_watched())
     with watcher.watching(max_iters):
-        # The first burst is sent off without a wait for the beginning, which has not converged.
+        # The first state cannot have converged, so the first burst is dispatched without waiting
+        # for it.
         while watcher.sweeps < max_iters and not watcher.is_stopping():
             if watcher.sweeps and state.converged:
                 break

@@ -122,7 +122,8 @@ class Loop:
         if self.on_host or self.is_traced:
             return
         yield (begin := self._begin.lower(*self._beginning(start, source)))
-        # Committed arguments commit the state to their device, and JAX compiles that apart.
+        # Arguments that are committed to a device commit the state too, and JAX compiles a separate
+        # program for a committed state.
         leaves = jax.tree.leaves((s, source, options))
         places = (leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
         place = next((place for place in places if len(place.device_set) == 1), None)

@@ -29,12 +29,12 @@ def padded_rank(rank: int) -> int:
     """The number of columns to run with: as many as slow a sweep by a few percent at most."""
     if rank % 8 > 2:
         return rank + -rank % 4
-    # One or two columns past whole vectors of 8 are cheaper than four, and most so in a short row.
+    # Past a multiple of 8, one or two more columns cost less than four do, above all in short rows.
     return rank + rank % 2 if rank > 16 else rank
 
 
 def cleared(state: State, rank: Array) -> State:
-    """A first state with zeros in the columns from `rank` on. This is traced."""
+    """The initial state with zeros in the columns from `rank` on. This is traced."""
     used = jnp.arange(state.model.rank, dtype=np.int32) < rank
     model = jax.tree.map(lambda a: jnp.where(jnp.broadcast_to(used, a.shape), a, 0), state.model)
     grams = jnp.where(used[None, :, None] & used[None, None, :], state.extra["grams"], 0)

@@ -39,7 +39,7 @@ class Watcher:
         return len(self.past[self._listing.score])
 
     def is_watched(self) -> bool:
-        """Whether anything waits for news, in any process."""
+        """Whether any process has a progress bar, a callback or a checkpoint."""
         return any(self._processes.share(any((self._progress, self._callback, self._checkpoint))))
 
     def is_stopping(self) -> bool:
@@ -98,7 +98,7 @@ class Watcher:
 
 @contextlib.contextmanager
 def _held_interrupt(pressed: threading.Event) -> Iterator[None]:
-    """Turn a first Ctrl-C into an event, so that it cannot strike while the state is in flight."""
+    """Turn a first Ctrl-C into an event, so that it cannot interrupt an update of the state."""
     ours = threading.current_thread() is threading.main_thread()
     if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield

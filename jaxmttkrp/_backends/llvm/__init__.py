@@ -36,7 +36,7 @@ from jaxmttkrp._util.arrays import Array, Factors
 from jaxmttkrp._util.libraries import require
 
 COSTS = KernelCosts()
-# The entries of a factor that repay compiling kernels for the start and the end of a run.
+# For a factor with this many entries, it pays to compile kernels for a run's start and end.
 LONG_FACTOR = 1 << 23
 
 
@@ -74,7 +74,8 @@ class Llvm(Backend):
         return super().survey(entries)
 
     def sorting_bytes(self, shape: Sequence[int], nnz: int, value_bytes: int) -> int:
-        # The sorted records are gone before mode 0 is packed, and a little exceed its pass.
+        # The sorted records are freed before mode 0 is packed, so only the amount by which they
+        # exceed that mode's pass counts.
         return nnz * (4 + value_bytes)
 
     def passes(

@@ -40,7 +40,8 @@ def inverse_root(
     trace = _number(root)
     for i in loop(rank):
         trace += _dot(root, i, i)
-    # No eigenvalue is below 1 / trace or above the rank, so otherwise none counts as zero.
+    # `trace` is that of the inverse, so all eigenvalues lie between 1 / trace and the rank. Only if
+    # that range is very wide can one count as zero, and eigenvectors be needed.
     with when(~(definite := trace * (4 * eps * rank) < 1)):
         _fill(work, normal, scales, damping)
         _by_eigenvectors(root, work, rank, eps)
@@ -104,7 +105,7 @@ def _by_eigenvectors(root: Buffer, work: Buffer, rank: int, eps: float) -> None:
 
 
 def _rotate(work: Buffer, i: Value, j: Value, cotangent: Value) -> None:
-    """Turn two rows by the least angle whose double has this cotangent."""
+    """A Jacobi rotation of two rows, by the smallest angle θ with this cot 2θ."""
     tangent = 1 / (abs(cotangent) + intrinsic("sqrt", cotangent * cotangent + 1))
     cosine = 1 / intrinsic("sqrt", tangent * tangent + 1)
     sine = select(cotangent < 0, -tangent, tangent) * cosine

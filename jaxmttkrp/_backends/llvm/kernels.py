@@ -36,7 +36,8 @@ from jaxmttkrp._util.arrays import Factors, is_padding
 
 # The rows of a factor that is larger than this are prefetched.
 _NEAR_BYTES = 1 << 20
-# Beyond this they come from main memory, for which the second level can await more lines at once.
+# Beyond this they come from main memory, and are prefetched into the L2 cache, which can have more
+# misses outstanding than L1.
 _CACHED_BYTES = 1 << 25
 
 

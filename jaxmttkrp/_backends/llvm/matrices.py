@@ -344,7 +344,7 @@ class KernelAlgebra(Algebra):
 
 
 def _rotate(matrices: tuple[Buffer, ...], i: Value, j: Value, cotangent: Value) -> None:
-    """Turn two rows of each matrix by the least angle whose double has this cotangent."""
+    """A Jacobi rotation of two rows of each matrix, by the smallest angle θ with this cot 2θ."""
     tangent = 1 / (abs(cotangent) + intrinsic("sqrt", cotangent * cotangent + 1))
     cosine = 1 / intrinsic("sqrt", tangent * tangent + 1)
     sine = select(cotangent < 0, -tangent, tangent) * cosine

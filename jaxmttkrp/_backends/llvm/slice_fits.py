@@ -64,7 +64,7 @@ def slice_moments(
     *,
     prefetched: Prefetched,
 ) -> None:
-    """See `Backend.slice_moments`. A mode that `variances` lacks is certain."""
+    """See `Backend.slice_moments`. A mode that `variances` lacks has a variance of zero."""
     loose, all_fibers = parts(one)
     dtype, columns = means[0].dtype, all_columns(means[0].shape[1], means[0].dtype)
     of_means = Gatherer(means, columns, prefetched)

@@ -26,7 +26,8 @@ from jaxmttkrp._dense import rowwise
 WIDEST = 160
 # So many rows are summed in the working precision, and their sums then in float64.
 _TILE = 64
-# A task has about this many numbers of a matrix at least. Its number depends on no thread.
+# A task has at least about this many entries of a matrix. The number of tasks does not depend on
+# the number of threads.
 _TASK_SIZE, _MOST_TASKS = 1 << 13, 64
 
 
@@ -126,7 +127,7 @@ class _Tile:
 
 
 def _add_tasks(out: Buffer, partial: Buffer, offset: int) -> None:
-    """Add up the tasks' shares of a sum, in an order that no thread has a say in."""
+    """Add up the tasks' shares of a sum, in an order independent of the threads."""
     *height, width = out.shape
     for r in loop(math.prod(height)):
         total = zeros(width, np.float64)

@@ -41,7 +41,7 @@ _MOST_PASSES = 4
 
 
 def stride(width: int) -> int:
-    """The room for a row. Rows a power of two apart would crowd into a few of a cache's sets."""
+    """The distance between rows. It avoids powers of two, which cause cache conflict misses."""
     return width + 16 if width % 64 == 0 else width
 
 
@@ -108,7 +108,10 @@ def least_squares(
 def _prepare_stages(
     scratch: Scratch, normal: Buffer, weights: Buffer, rows: Value, gain: Number, pull: Number
 ) -> None:
-    """Split the inverse, over the weights, into two matrices; or one, where that is as exact."""
+    """Write the inverse of `normal`, with its columns divided by the weights, as two stages.
+
+    A pass multiplies by each in turn. They are multiplied into one where that loses no accuracy.
+    """
     root, work, stages, stage_count, triangular, scales, *_ = scratch
     rank = normal.shape[0]
     for r in loop(rank):
@@ -120,7 +123,8 @@ def _prepare_stages(
         for k in loop(rank):
             stages[0, r, k] = entry = root[k, r] * scales[r]
             stages[1, k, r] = entry * over_weight
-    # Two triangles cost little more than their product, so few rows do not repay forming that.
+    # Two triangular stages cost little more than one full one, so forming their product pays only
+    # for many rows.
     as_one = benign & (rows > rank * rank // 4)
     stage_count[0], triangular[0] = select(as_one, 1, 2), select(definite & ~as_one, 1, 0)
     with when(as_one):
@@ -269,7 +273,7 @@ def _add_products(
 
 
 def _add_tasks(sums: Buffer) -> None:
-    """Add every task's sums to the first's, in an order that no thread has a say in."""
+    """Add every task's sums to the first's, in an order independent of the threads."""
     for task in loop(1, sums.shape[0]):
         for r in loop(sums.shape[1]):
             for columns in column_tiles(sums.shape[2], sums.dtype, 2):

@@ -1,6 +1,7 @@
 """Tensor completion: a CP model of the stored entries alone.
 
-`bayes` learns how much to regularise, and `ridge` is told. This file adds held-out entries to both.
+`bayes` learns how much to regularise, and `ridge` takes that from the caller. This file adds
+held-out entries to both.
 """
 
 import math

@@ -31,7 +31,7 @@ from jaxmttkrp._solvers.state import State
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
 
-# A row goes this many times as far as its line search says. Below 2 that still lowers a quadratic.
+# The over-relaxation factor of a row's step. Any value below 2 still lowers a quadratic.
 _OVERSHOOT = 1.6
 # The most noise to begin with, as a share of the values' variance. More would silence components
 # before they have found their signal.
@@ -190,7 +190,7 @@ def _prior_and_preconditioner(
 ) -> tuple[_Prior, Matrix]:
     """The preconditioner is the inverse of the correlations in a typical row's equations."""
     total, examples, squares, seen = totals
-    # If one row is all there is to fit, it would be its own centre, and be held back by nothing.
+    # If only one row is fitted, the prior's mean would be that row, and would not regularise it.
     has_centre = xp.where(examples > (1 if alone else 0), 1.0, 0.0)
     prior = _Prior(
         spread, noise / spread, has_centre * total / examples, has_centre, examples, seen
@@ -292,7 +292,7 @@ def _priors_and_scores(
     expected = errors + xp.row_sums(modes[-1].model_variance) if modes else errors
     noise = expected / count + _least_noise(xp)
     objective = noise * xp.exp(xp.minimum(divergence / count, 40))
-    # Gains count against the values' spread, since a large mean is no sign of a good fit.
+    # Gains are relative to the values' spread, since a large mean is no sign of a good fit.
     gain = xp.sqrt(earlier) - xp.sqrt(objective)
     settled = stopping.settled_at_once(xp, gain, tol * xp.sqrt(variance), 16 * xp.eps)
     return {"fit": 1 - xp.sqrt(errors / count), "objective": objective}, settled, noise, spreads

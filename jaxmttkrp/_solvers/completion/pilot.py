@@ -148,7 +148,7 @@ def _nearest(
         modes = [_Mode(g, mix, mix, identity) for g, mix in zip(grams, firsts, strict=True)]
         carry = xp.full_like(best[0], 0), best[1], modes
         _, norms, modes = xp.repeat((_REDUCTION_SWEEPS + 1) * order, update, carry)
-        # A least-squares fit is a projection, so the longest is the nearest.
+        # A least-squares fit is a projection, so the one of largest norm has the least error.
         length = xp.total(dense.hadamard(m.products for m in modes) * norms * xp.transposed(norms))
         # Of equal fits the first stays, so that rounding does not choose.
         is_better, found = length > best[0] * 1.0001, (length, norms, [m.mix for m in modes])

@@ -24,7 +24,7 @@ from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.arrays import Array
 
 STEPS_PER_SWEEP = 25
-# The share that each step keeps of both of Adam's moving averages, and what guards its division.
+# Adam's decay rate, for both of its moving averages, and its epsilon.
 _ADAM_DECAY, _ADAM_EPSILON = 0.9, 1e-18
 # The first rate, as a share of a non-negative entry and of a signed one, and the share of it that
 # is left at convergence.
@@ -32,7 +32,7 @@ _FIRST_RATE, _FIRST_SIGNED_RATE, _LAST_RATE = 0.5, 0.2, 2.0**-7
 # A multiplied entry never leaves zero and is slow to leave its neighbourhood. So none falls below a
 # share of its column's mean, and that share shrinks from sweep to sweep.
 _FIRST_FLOOR, _FLOOR_DECAY, _LAST_FLOOR = 0.03, 0.6, 1e-7
-# The start's size is sought between e to minus and plus this power.
+# The start's best scale is sought between exp(−x) and exp(x), for this x.
 _SEARCH_RANGE, _SEARCH_STEPS = 60.0, 14
 # Every sweep is judged with the same random numbers, so that two losses compare well.
 _JUDGING_DRAW = np.zeros((), np.int32)
@@ -155,9 +155,9 @@ def _adam_rows(
     """A step of Adam (Kingma and Ba 2015), in coordinates in which a step is a relative change."""
     sizes, scale = absolute_sums / length, factor
     if not bounded:
-        # Other columns' sizes count too, or a signed component that shrank could not turn round.
+        # Other columns' sizes count too, or a component that shrank could not change sign.
         scale = xp.sqrt(factor * factor + sizes * xp.row_sums(sizes) / factor.shape[1])
-    # Adam is blind to the gradient's unit, but its squares must stay in range.
+    # Adam does not depend on the gradient's scale, but its squares must stay in range.
     slope = slope * scale / xp.where(abs(first_loss) > 0, abs(first_loss), 1)
     mean = _ADAM_DECAY * mean + (1 - _ADAM_DECAY) * slope
     square = _ADAM_DECAY * square + (1 - _ADAM_DECAY) * slope * slope
@@ -174,7 +174,7 @@ def _adam_rows(
 def _undone_if_lost(
     xp: Algebra, factor: Matrix, mean: Matrix, square: Matrix, old: Matrix, lost: Matrix
 ) -> tuple[tuple[Matrix, ...], tuple[()]]:
-    """After a loss Adam starts afresh, since its momentum would lead the same way again."""
+    """Undo a sweep that was worse, and reset Adam, whose momentum would repeat the mistake."""
     pairs = (old, factor), (0, mean), (0, square)
     return tuple(xp.where(lost > 0, *pair) for pair in pairs), ()
 

@@ -29,7 +29,7 @@ class Objective(NamedTuple):
     """A loss on one tensor.
 
     Attributes:
-        positive: whether the model's values are, so that they can be kept clear of zero.
+        positive: whether the model's values are positive, so that they can be kept clear of zero.
         has_zeros: whether there are absent entries that count as zeros.
     """
 
@@ -80,7 +80,7 @@ class Objective(NamedTuple):
     def sampler(
         self, s: Schedule, factors: list[Array], counts: list[Array], key: Array
     ) -> Callable[[Array], zeros.Sample | None]:
-        """A draw's number to the absent entries that it looks at, chosen to suit this model."""
+        """A function from a draw's number to a sample of absent entries that suits this model."""
         if not self.samples:
             return lambda _: None
         size = zeros.sample_size(ops.rough_count(s))
@@ -183,7 +183,7 @@ class Objective(NamedTuple):
         return self.of_entry(jnp.zeros_like(m), self.in_range(m))
 
     def in_range(self, m: Array) -> Array:
-        """Model values that underflow has not carried to a bound."""
+        """Model values, kept from underflowing to zero if the loss needs them positive."""
         return jnp.maximum(m, _LEAST_POSITIVE) if self.positive else m
 
     @property
