@@ -1,10 +1,13 @@
 """The Tucker decomposition, by higher-order orthogonal iteration."""
 
 import dataclasses
+import functools
+import importlib
 from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxmttkrp._dense import sums
 from jaxmttkrp._io.atomic import StrPath
@@ -67,7 +70,16 @@ def tucker_als(
     shared = driver.Shared(
         ranks, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
     )
-    return driver.run(METHOD, as_schedule(x), Options(), shared)
+    s = as_schedule(x)
+    # After each small eigenproblem, BLAS's idle threads would spin on the kernels' cores.
+    with _thread_pools().limit(limits=None if ops.namespace(s) is np else 1, user_api="blas"):
+        return driver.run(METHOD, s, Options(), shared)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # which loads the LAPACK that JAX calls
+    return ThreadpoolController()
 
 
 def init(s: Schedule, start: TuckerModel, options: Options) -> State:
