@@ -8,7 +8,6 @@ import dataclasses
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
@@ -26,10 +25,13 @@ from jaxmttkrp._util.arrays import Array
 
 _ROUNDS_PER_STEP = 10
 _MOMENTUM = 0.97
-_LARGEST_PUSH = 4.0
+_LARGEST_CHANGE = 4.0
 # A multiplicative update never leaves zero and is slow to leave its neighbourhood. So no entry
 # falls below a share of its column's mean, and that share shrinks from step to step.
 _FIRST_FLOOR, _FLOOR_DECAY, _LAST_FLOOR = 1e-2, 0.4, 1e-9
+
+# The weights, and each factor with its column sums: after the momentum is applied, and before.
+_Round = tuple[Array, list[tuple[Array, Array]], list[tuple[Array, Array]]]
 
 
 @jax.tree_util.register_dataclass
@@ -100,36 +102,36 @@ def step(s: Schedule, state: State, options: Options) -> State:
     xp, scale = ops.namespace(s), ops.scale(s)
     momentum, floor = state.extra["momentum"], state.extra["floor"]
 
-    def surprise(counts: Array, model: Array) -> Array:
+    def count_over_rate(counts: Array, model: Array) -> Array:
         return counts * (1 / scale) / _rates(s, counts, model)
 
     # Each factor is kept unnormalised, with its column sums. Only the shortest is rescaled.
     # That spares the others a pass to normalise them and another to weight them.
     shortest = s.shape.index(min(s.shape))
 
-    def one_round(number: int, carry: Any) -> Any:
-        weights, pushed, unpushed = carry[0], list(carry[1]), list(carry[2])
+    def one_round(number: int, carry: _Round) -> _Round:
+        weights, ahead, plain = carry[0], list(carry[1]), list(carry[2])
         power = momentum * xp.asarray(number < _ROUNDS_PER_STEP - 1).astype(s.dtype)
 
-        def push(new: Array, old: Array, rescaling: Array) -> Array:
-            change = xp.clip(new / old * rescaling, 1 / _LARGEST_PUSH, _LARGEST_PUSH)
+        def extrapolated(new: Array, old: Array, rescaling: Array) -> Array:
+            change = xp.clip(new / old * rescaling, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
             return new * xp.exp(power * xp.log(change))
 
         for mode in options.free_modes(s):
-            factors = [factor for factor, _ in pushed]
-            scaling = xp.maximum(weights, _LAST_FLOOR) / dense.hadamard(t for _, t in pushed)
+            factors = [factor for factor, _ in ahead]
+            scaling = xp.maximum(weights, _LAST_FLOOR) / dense.hadamard(t for _, t in ahead)
             factors[shortest] = factors[shortest] * scaling[None, :]
-            ratios = ops.reweighted_mttkrp(s, factors, mode, surprise)
+            ratios = ops.reweighted_mttkrp(s, factors, mode, count_over_rate)
             weights, columns, totals = _floored(s, factors[mode], ratios, floor)
-            before, totals_before = unpushed[mode]
-            pushed[mode] = ops.map_columns(s, push, columns, before, totals_before / totals)
-            unpushed[mode] = columns, totals
-        return weights, pushed, unpushed
+            before, totals_before = plain[mode]
+            ahead[mode] = ops.map_columns(s, extrapolated, columns, before, totals_before / totals)
+            plain[mode] = columns, totals
+        return weights, ahead, plain
 
     first = [(factor, xp.ones_like(state.model.weights)) for factor in state.model.factors]
     carry = state.model.weights / scale, first, first
-    weights, pushed, _ = dense.repeat(xp, _ROUNDS_PER_STEP, one_round, carry)
-    factors = [factor / totals[None, :] for factor, totals in pushed]
+    weights, ahead, _ = dense.repeat(xp, _ROUNDS_PER_STEP, one_round, carry)
+    factors = [factor / totals[None, :] for factor, totals in ahead]
     model, earlier = CPModel(weights * scale, factors), state.scores["log_likelihood"]
     score = _log_likelihood(s, model)
     total = xp.maximum(xp.sum(model.weights), scale)
@@ -172,7 +174,9 @@ def _distributions(s: Schedule, factor: Array) -> tuple[Array, Array]:
     return totals, columns / new_totals[None, :]
 
 
-def _floored(s: Schedule, factor: Array, ratios: Array, floor: Any) -> tuple[Array, Array, Array]:
+def _floored(
+    s: Schedule, factor: Array, ratios: Array, floor: Array | float
+) -> tuple[Array, Array, Array]:
     """The column sums of `factor * ratios`, its columns over those, and their sums.
 
     No entry stays below `floor` times its column's mean.
