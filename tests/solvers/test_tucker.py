@@ -187,8 +187,9 @@ def test_under_jit_vmap_and_grad(x64):
         return jm.tucker_als(s.with_values(values), CASES[3][1], 0, start, 2, 0).fit
 
     step = np.random.default_rng(1).normal(size=x.nnz) * 1e-6
-    nearby = (jm.SparseTensor(x.coords, x.values + sign * step, x.shape) for sign in (1, -1))
-    above, below = (oracle(near.to_dense(), start, 2)[-1] for near in nearby)
+    change = np.zeros(x.shape)
+    change[tuple(x.coords.T)] = step
+    above, below = (oracle(dense + sign * change, start, 2)[-1] for sign in (1, -1))
     assert jax.jit(jax.grad(fit))(x.values) @ step == pytest.approx((above - below) / 2, rel=1e-4)
     keys = jax.random.split(jax.random.key(0), 2)
     fits = jax.jit(jax.vmap(lambda key: jm.tucker_als(s, 2, key, max_iters=2).fit))(keys)
