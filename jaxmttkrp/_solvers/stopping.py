@@ -51,4 +51,4 @@ def settled_at_once(
 
     The methods only ever gain, so a small loss means that rounding has taken over.
     """
-    return (tol > 0) & ((xp.abs(gain) < tol) | ((gain <= 0) & (-gain <= noise)))
+    return (tol > 0) & ((xp.abs(gain) < tol) | ((gain <= 0) & (xp.abs(gain) <= noise)))

@@ -37,13 +37,16 @@ _SEARCH_RANGE, _SEARCH_STEPS = 60.0, 14
 # Every sweep is judged with the same random numbers, so that two losses compare well.
 _JUDGING_DRAW = np.zeros((), np.int32)
 
+# A bisection's next trial, and the logarithms of its two ends.
+_Search = tuple[Array, Array, Array]
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Options(SharedOptions):
     """The options of `cp_gcp`. `key` has the words that samples are drawn with."""
 
-    key: Array = dataclasses.field(default=None)  # type: ignore[arg-type]
+    key: Array = dataclasses.field(default=None)  # type: ignore[assignment]
     loss: str | Callable[[Array, Array], Array] = static("gaussian")
     loss_parameter: float | None = static(None)
     absent: str = static("zero")
@@ -235,10 +238,9 @@ def _best_multiple(s: Schedule, slope: Callable[[Array], Array], signed: bool) -
     # A start with signs may explain next to nothing, and must still be large enough to grow.
     low = -_SEARCH_RANGE / (5 if signed else 1)
 
-    def halve(_: Array, search: tuple[Array, ...]) -> tuple[Array, ...]:
+    def halve(_: Array, search: _Search) -> _Search:
         return ops.compute(s, _halved, *search, slope(search[0]))
 
-    first: tuple[Array, ...]
     first = sign * math.exp((low + _SEARCH_RANGE) / 2), low * one, _SEARCH_RANGE * one
     return dense.repeat(xp, _SEARCH_STEPS, halve, first)[0]
 
