@@ -51,4 +51,5 @@ def settled_at_once(
 
     The methods only ever gain, so a small loss means that rounding has taken over.
     """
-    return (tol > 0) & ((xp.abs(gain) < tol) | ((gain <= 0) & (xp.abs(gain) <= noise)))
+    change: Any = xp.abs(gain)
+    return (tol > 0) & ((change < tol) | ((gain <= 0) & (change <= noise)))
