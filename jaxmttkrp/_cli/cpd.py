@@ -92,8 +92,6 @@ def run(args: argparse.Namespace) -> int:
         if getattr(args, option):
             _say(args, note)
 
-    if _leads(args):
-        _check_outputs(args, None)
     runtime.limit_threads(args)
     read = inputs.begin_reading(args)
     with runtime.configured(args), cluster.joined(args) as mesh:
@@ -126,6 +124,8 @@ def _say(args: argparse.Namespace, text: object) -> None:
 
 def _fit(args: argparse.Namespace, mesh: "Mesh | None", load: Callable[[], Loaded]) -> _Fitted:
     """Read the tensor, schedule it and solve."""
+    if _leads(args):
+        _check_outputs(args, None)
     in_parts, began = args.coordinator is not None, time.perf_counter()
     _check_memory(args, None)
     loaded = load()
