@@ -17,7 +17,7 @@ class Docstrings(griffe.Extension):
     def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
         """Export what `__init__.pyi` imports, as `lazy_loader` does at run time."""
         own = (name for name, path in pkg.imports.items() if path.startswith(f"{pkg.name}."))
-        pkg.exports = list(own)
+        pkg.exports = [name for name in own if not name.startswith("_")]
         for name in map(str, pkg.exports):
             # Griffe takes a function for the module of the same name that holds it.
             if (alias := pkg.members[name]).is_module:

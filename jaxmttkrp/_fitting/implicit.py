@@ -59,9 +59,10 @@ def cp_implicit(
 
     Args:
         init: `"random"` or a model.
-        weight, reg: `reg` is the ridge on the factors. Either that is left out is chosen by a short
-            search on a part of `x`, and is then in the result's `options`. The search depends on
-            neither `key` nor `init`, and cannot run under `jit` or across processes.
+        weight: scales the weights of the stored entries.
+        reg: the ridge on the factors. If it or `weight` is left out, it is chosen by a short search
+            on a part of `x`, and is then in the result's `options`. The search depends on neither
+            `key` nor `init`, and cannot run under `jit` or across processes.
         items: the mode to be recommended, by number or name. Only the search needs to know.
 
     >>> from jaxmttkrp import predict

@@ -105,7 +105,8 @@ def compare_ranks(
         holdout: the share of the data to set aside and judge by. It needs `cp_apr`, or a solver
             that takes absent entries as unknown.
         key: an int or a JAX key, for the starts and the holdout.
-        format, backend: as for `build_schedule`.
+        format: as for `build_schedule`.
+        backend: as for `build_schedule`.
         **options: the solver's. `cp_als` defaults here to `init="svd"`, `accelerate=True` and
             `max_iters=200`, so that poor starts do not mislead.
 
