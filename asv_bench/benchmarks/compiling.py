@@ -1,11 +1,13 @@
 """The wait before the first result, which is a first call's time less a second's."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 import jaxmttkrp as jm
+from jaxmttkrp._util.cache import OFF_SWITCH
 
 from . import measure, tensors
 
@@ -15,6 +17,7 @@ class Compile:
     param_names = ("tensor", "backend")
 
     def setup(self, tensor: str, backend: str) -> None:
+        os.environ[OFF_SWITCH] = "1"
         jax.config.update("jax_enable_compilation_cache", False)
         self.s = jm.build_schedule(tensors.load(tensor), backend=backend)
 

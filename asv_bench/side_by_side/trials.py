@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxmttkrp as jm
 from asv_bench.benchmarks import ceiling, measure, tensors
+from jaxmttkrp._util.cache import OFF_SWITCH
 
 from . import programs
 from .child import Failed, Limits
@@ -139,7 +140,7 @@ class Trials:
             options = f"-r {measure.RANK} -i {_COLD_SWEEPS} --tol 0 --nowrite".split()
             with tempfile.TemporaryDirectory() as empty:
                 command = [sys.executable, "-m", US, "cpd", self._file(".tns"), *options]
-                return self._limits.run(command, {"JAX_COMPILATION_CACHE_DIR": empty}).seconds
+                return self._limits.run(command, {"XDG_CACHE_HOME": empty}).seconds
 
         def importing() -> float:
             return self._limits.run([sys.executable, "-c", "import jax"], {}).seconds
@@ -169,7 +170,7 @@ class Trials:
 
     def _worker(self, *task: object) -> float:
         # GenTen's OpenMP threads would otherwise fight those of OpenBLAS, as SPLATT's do.
-        variables = {"OPENBLAS_NUM_THREADS": "1"} if task[0] == "pygenten" else {}
+        variables = {"OPENBLAS_NUM_THREADS": "1"} if task[0] == "pygenten" else {OFF_SWITCH: "1"}
         command = [sys.executable, "-m", f"{__package__}.worker", *task]
         return float(self._limits.run(command, variables).output.split()[-1])
 

@@ -110,7 +110,7 @@ class Loop:
         if next(_runs_of_kind(method, start, self._width, about)):
             return
         programs = self.programs(start, source)
-        with ThreadPoolExecutor(1) as pool:
+        with ThreadPoolExecutor(2) as pool:
             # Each compiles while the next is traced.
             jobs = [pool.submit(program.compile) for program in programs]
         for job in jobs:

@@ -52,7 +52,8 @@ def check_run(
     width, itemsize = method.family.width(rank), s.dtype.itemsize
     most = (_MOST_COPIES * sum(s.shape) + s.nnz + _MOST_COPIES * width) * width * itemsize
     own = method.family.solver_bytes(s.shape, rank, itemsize)
-    if (most := most if own is None else _MOST_COPIES * own) < SURELY_FITS:
+    most = most if own is None else _MOST_COPIES * own
+    if most < 8 * SURELY_FITS:  # the bound is far above what a run takes
         return
     device, estimate = ops.first_device(s), own or solver_bytes(method, s.shape, width, itemsize)
     free = room(device)

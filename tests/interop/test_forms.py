@@ -86,6 +86,8 @@ CALLS = {
     "to_pyttb": lambda model: jm.to_pyttb(model).full().data,
     "to_tensorly": lambda model: jm.to_tensorly(model).to_tensor(),
     "top_components": lambda x, model: str(jm.top_components(model, x)),
+    "ttmc": lambda x: jm.ttmc(x, FACTORS, 0),
+    "tucker_als": lambda x: jm.tucker_als(x, 2, max_iters=1).score,
     **{listing.function_name: _solver_call(listing) for listing in METHODS.values()},
 }
 

@@ -98,10 +98,10 @@ def solver_bytes(name, s, rank):
 
     def catch(method, _, options, shared):
         options = dataclasses.replace(options, tol=np.float32(0), fixed_modes=())
-        loop = Loop(method, tiny, options, sort=True, traced=False)
+        loop = Loop(method, tiny, rank, options, sort=True, traced=False)
         loop.s = on_gpu(ops.shareable(s))
         with naming_a_gpu():
-            programs = loop.programs("random", rank, starts.key_words(0))
+            programs = loop.programs("random", starts.key_words(0))
             found.append(memory._reserved(programs))
         found.append(memory.solver_bytes(method, s.shape, method.family.width(rank), 4))
         raise _CaughtError
