@@ -9,6 +9,7 @@ An operation has three methods:
 
 import dataclasses
 import itertools
+import math
 import types
 
 import jax
@@ -219,7 +220,8 @@ class RowStep:
         return [
             (rows, sizes),
             (squares + largest, squares + abs(largest)),
-            (rows.sum(0), sizes.sum(0)),
+            # Most terms are equal, so a running sum of them would drift even in float64.
+            (np.array(list(map(math.fsum, rows.T))), sizes.sum(0)),
             (column.sum(0), abs(column).sum(0)),
             (matrix.T @ rows, abs(matrix.T) @ sizes),
             (abs(vector) ** 0.5, abs(vector) ** 0.5),
