@@ -2,6 +2,7 @@
 
 import sys
 import types
+from unittest import mock
 
 import jax
 import numpy as np
@@ -26,7 +27,6 @@ def cpu():
 def gpu(cpu, monkeypatch):
     """Call the CPU a GPU. The result makes the kernel run there, and counts its traces."""
     monkeypatch.setattr("jaxmttkrp._backends.pallas.is_gpu", lambda device: True)
-    monkeypatch.delitem(BACKENDS, "llvm")
     real, traces = pallas.mttkrp, []
 
     def interpret(scale=1.0):
@@ -38,7 +38,9 @@ def gpu(cpu, monkeypatch):
         return traces
 
     _backends._first_that_works.cache_clear()
-    yield interpret
+    with mock.patch.dict(BACKENDS):  # this puts back the order too, which `auto` follows
+        del BACKENDS["llvm"]
+        yield interpret
     _backends._first_that_works.cache_clear()
     jax.clear_caches()
 
