@@ -34,7 +34,9 @@ def settled(
     gain, sweeps = window[0] + gain, window[1] + 1
     due = sweeps * tol
     judged = (4 * due >= noise) | (sweeps >= _LONGEST_WINDOW) | perfect
-    converged = judged & settled_at_once(xp, gain, due, noise)
+    # A whole window that gains less than one rounding has stalled, whichever way it rounded.
+    has_stalled = (tol > 0) & (sweeps >= _LONGEST_WINDOW) & (16 * xp.abs(gain) <= noise)
+    converged = has_stalled | (judged & settled_at_once(xp, gain, due, noise))
     stays_open = ~judged & (xp.abs(gain) <= due + noise)
     return converged, xp.where(stays_open, xp.stack([gain, sweeps]), 0)
 
