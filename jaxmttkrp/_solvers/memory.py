@@ -14,6 +14,8 @@ from jaxmttkrp._util.memory import SURELY_FITS, Room, room
 _MOST_COPIES = 32
 # NumPy works in place nowhere, so it holds this many more arrays of the longest factor's size.
 _HOST_COPIES = 4
+# On a CPU, the libraries that XLA calls for matrix products allocate beyond what it reserves.
+_CPU_TEMPORARIES = 1.18
 
 
 def solver_bytes(method: Method, shape: Sequence[int], width: int, itemsize: int) -> int:
@@ -64,17 +66,18 @@ def check_run(
     if s._on_host:
         estimate += _HOST_COPIES * int(np.max(np.multiply(s.shape, rank))) * itemsize
     elif estimate < 2 * free.free:  # a program far too large may not even compile
-        estimate = _reserved(programs) or estimate
+        is_cpu = device is None or device.platform == "cpu"
+        estimate = _reserved(programs, _CPU_TEMPORARIES if is_cpu else 1) or estimate
     check_fits(free, s.shape, rank, estimate)
 
 
-def _reserved(programs: Iterable[jax.stages.Lowered]) -> int:
+def _reserved(programs: Iterable[jax.stages.Lowered], margin: float = 1) -> int:
     """The most that XLA holds for any of the programs, with the state but not the schedule."""
     state = peak = 0
     for program in programs:
         if (sizes := program.compile().memory_analysis()) is None:
             return 0
         fresh = sizes.output_size_in_bytes - sizes.alias_size_in_bytes
-        peak = max(peak, state + fresh + sizes.temp_size_in_bytes)
+        peak = max(peak, state + fresh + int(margin * sizes.temp_size_in_bytes))
         state = state or fresh
     return peak

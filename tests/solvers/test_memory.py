@@ -20,7 +20,7 @@ from jaxmttkrp._util import memory as system
 
 # It prints both estimates, and how far a run's resident memory then rises.
 MEASURE = """
-import json, re, sys, time, jax, numpy as np, jaxmttkrp as jm
+import json, re, sys, jax, numpy as np, jaxmttkrp as jm
 from pathlib import Path
 from jaxmttkrp._methods import METHODS
 from jaxmttkrp._solvers import memory
@@ -29,19 +29,19 @@ from jaxmttkrp._util.memory import Room
 def status(name):
     return int(re.search(name + r":\\s*(\\d+)", Path("/proc/self/status").read_text())[1]) << 10
 
-listing, shape, rng = METHODS[sys.argv[1]], (1_000_000, 400_000, 50), np.random.default_rng(0)
-coords = np.unique(rng.integers(0, shape, (1_000_000, 3)), axis=0)
+listing, shape, rng = METHODS[sys.argv[1]], (600_000, 300_000, 50), np.random.default_rng(0)
+coords = np.unique(rng.integers(0, shape, (300_000, 3)), axis=0)
 s = jm.build_schedule(jm.SparseTensor(coords, rng.integers(1, 6, len(coords)), shape))
 early, figures = memory.solver_bytes(listing.method(), shape, 32, 4), []
 memory.room = lambda device: Room(early, "")
-memory.check_fits = lambda free, shape, rank, solver: figures.append(solver)
-options = {"max_iters": 1} | json.loads(sys.argv[2])
-jax.block_until_ready(listing.solver()(s, 32, **options))
-time.sleep(0.5)  # XLA frees that run's arrays in the background
-Path("/proc/self/clear_refs").write_text("5")
-before = status("VmRSS")
-jax.block_until_ready(listing.solver()(s, 32, **options))
-print(json.dumps([early, max(figures), status("VmHWM") - before]))
+
+def check_fits(free, shape, rank, solver):  # the programs are compiled by now, and have not run
+    Path("/proc/self/clear_refs").write_text("5")
+    figures.extend([solver, status("VmRSS")])
+
+memory.check_fits = check_fits
+jax.block_until_ready(listing.solver()(s, 32, max_iters=1, **json.loads(sys.argv[2])))
+print(json.dumps([early, figures[0], status("VmHWM") - figures[1]]))
 """
 
 
@@ -57,7 +57,7 @@ def slow(*args):
         slow("als", {"accelerate": True, "nonnegative": True}),
         slow("als", {"init": "svd"}),
         slow("apr", {}),
-        slow("complete", {}),
+        slow("complete", {"init": "random"}),
         slow("gcp", {"loss": "poisson"}),
         slow("implicit", {"weight": 1.0, "reg": 1.0}),
     ],
