@@ -51,8 +51,9 @@ def test_a_first_call_compiles_each_step_once(double, committed, stage):
             jm.cp_als(s, 2, max_iters=200, tol=0)
         finally:
             jax.monitoring.unregister_event_duration_listener(listen)
-    steps = ["jit(_begin)", "jit(_answer)", "jit(_advance)"]
-    assert [name for name in compiled if name in steps] == steps
+    # The steps compile side by side, so they may end in any order.
+    steps = ["jit(_advance)", "jit(_answer)", "jit(_begin)"]
+    assert sorted(name for name in compiled if name in steps) == steps
 
 
 def test_a_run_on_constants_works_inside_a_transformation():

@@ -66,11 +66,12 @@ def _reweighted(core: Core, factors: Factors, mode: int, function: EntryFunction
 def _mttkrp(core: Core, factors: Factors, mode: int, values: np.ndarray | None) -> np.ndarray:
     (part,) = core.passes[mode].parts
     (leaf,) = part.own
-    if not part.chunks:
-        part.chunks[:] = _chunks(core, part, mode)
+    if mode not in part.chunks:
+        # Threads may get here together, so each stores all chunks in one step.
+        part.chunks[mode] = tuple(_chunks(core, part, mode))
     leaf_factor = np.ascontiguousarray(factors[leaf])
     out = np.zeros((core.shape[mode], leaf_factor.shape[1]))
-    for nonzeros, by_segment, shared, by_row, rows in part.chunks:
+    for nonzeros, by_segment, shared, by_row, rows in part.chunks[mode]:
         if values is not None:
             by_segment = copy.copy(by_segment)
             by_segment.data = values[nonzeros]

@@ -29,9 +29,9 @@ class Blocks:
     positions: Any
 
     @functools.cached_property
-    def chunks(self) -> list[Any]:
-        """Where the back end keeps SciPy's matrices, which take longer to make than to apply."""
-        return []
+    def chunks(self) -> dict[int, tuple[Any, ...]]:
+        """SciPy's matrices, by the mode of their pass. They take longer to make than to apply."""
+        return {}
 
     def coordinates(self, mode: int) -> dict[int, Array]:
         """See `Part`."""
