@@ -154,13 +154,13 @@ class Backend:
         mode: int,
         composed: Callable[..., tuple[Array, Array, Array]],
     ) -> tuple[Array, Array, Array]:
-        """What `ops.slice_moments` describes. `composed` makes it of two entrywise passes."""
+        """See `slice_sums.slice_moments`. `composed` makes it of two entrywise passes."""
         return composed(core, means, variances, scale)
 
     def slice_squares(
         self, core: Core, factors: Factors, mode: int, composed: Callable[..., Array]
     ) -> Array:
-        """What `ops.slice_squares` describes. `composed` makes it of an entrywise pass."""
+        """See `slice_sums.slice_squares`. `composed` makes it of an entrywise pass."""
         return composed(core, factors)
 
     def model_at(self, costs: Costs, factors: Factors, indices: Sequence[Array]) -> Array:

@@ -1,6 +1,6 @@
-"""The options that choose and steer a solver, shared by `cpd` and `ranks`.
+"""Choosing, running and summing up a solver, for the commands that fit a model.
 
-They come from the table of methods. JAX is imported only once there is something to solve.
+The options come from the table of methods. JAX is imported only when there is work for it.
 """
 
 import argparse
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmttkrp._cli import outputs
 from jaxmttkrp._cli.runtime import amount, at_least, whole_numbers
 from jaxmttkrp._fitting.ranking import RankedHoldout
 from jaxmttkrp._interop import as_cp_model
@@ -22,14 +23,32 @@ from jaxmttkrp._tensor.matching import Axes, rearranged
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_mode
-from jaxmttkrp._util.errors import warn
+from jaxmttkrp._util.errors import Interrupted, warn
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
 
     from jaxmttkrp._fitting.problem import Problem
+    from jaxmttkrp._solvers.state import Rank
 
 _FIXED_MODES = Flag("fixed-modes", "modes", "keep these factors of --init")
+
+
+def solve(args: argparse.Namespace, problem: "Problem", rank: "Rank") -> tuple[Result, bool]:
+    """The best result, and whether Ctrl-C cut the run short."""
+
+    def show(sweep: int, score: float) -> None:
+        outputs.say(args, f"  sweep {sweep:3}  {problem.listing.score_title} {score:.5f}")
+
+    watch = {
+        "checkpoint": args.checkpoint,
+        "progress": sys.stderr.isatty() and outputs.leads(args) and not args.verbose,
+        "callback": show if args.verbose else None,
+    }
+    try:
+        return problem.best(rank, args.starts, **watch), False
+    except Interrupted as stop:
+        return stop.result, True
 
 
 def summary(problem: "Problem", result: Result) -> dict[str, Any]:

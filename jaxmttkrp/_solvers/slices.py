@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxmttkrp._ops import ops
+from jaxmttkrp._ops.slice_sums import slice_squares
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense
 from jaxmttkrp._util.arrays import Array
@@ -21,7 +22,7 @@ def ones(s: Schedule) -> list[Array]:
 @dense.traced_once()
 def slice_counts(s: Schedule) -> dict[str, Array]:
     """Per mode, a column with the number of entries in each slice, by its name in the state."""
-    return {f"counts{mode}": ops.slice_squares(s, ones(s), mode) for mode in range(len(s.shape))}
+    return {f"counts{mode}": slice_squares(s, ones(s), mode) for mode in range(len(s.shape))}
 
 
 def count_outside(s: Schedule, holds: Callable[[Array], Array]) -> int | None:

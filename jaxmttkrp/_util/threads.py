@@ -61,6 +61,15 @@ def map_ahead(
             yield pending.popleft().result()
 
 
+def map_shares(function: Callable[[int, slice], Result], count: int, threads: int) -> list[Result]:
+    """`function` of each thread's number, and of its equal share of `count` items."""
+
+    def run(thread: int) -> Result:
+        return function(thread, slice(count * thread // threads, count * (thread + 1) // threads))
+
+    return list(map_ahead(run, range(threads), threads)) if threads > 1 else [run(0)]
+
+
 def reuse_freed_memory() -> None:
     """Call this before a long loop whose every turn makes temporaries of a few megabytes.
 

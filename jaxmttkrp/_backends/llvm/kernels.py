@@ -95,7 +95,7 @@ def fits_slices(one: Pass, factor: Array) -> bool:
 def slice_moments(
     core: Core, means: Factors, variances: Factors, scale: Array, mode: int
 ) -> tuple[Array, ...]:
-    """See `ops.slice_moments`."""
+    """See `slice_sums.slice_moments`."""
     one, given = core.passes[mode], {m: v for m, v in enumerate(variances) if v is not None}
     outs = (_output(_like(means[mode], core.shape[mode]), one),) * 3
     (outs,) = _visit(slice_fits.slice_moments, [outs], one, means, mode, given, scale)
@@ -103,7 +103,7 @@ def slice_moments(
 
 
 def slice_squares(core: Core, factors: Factors, mode: int) -> Array:
-    """See `ops.slice_squares`."""
+    """See `slice_sums.slice_squares`."""
     one, column = core.passes[mode], ShapeDtypeStruct((core.shape[mode], 1), factors[mode].dtype)
     return _visit(slice_fits.slice_squares, [_output(column, one)], one, factors, mode)[0].rows
 

@@ -16,7 +16,7 @@ from jaxmttkrp._backends.llvm.language import Value, loop
 from jaxmttkrp._backends.llvm.records import as_records, place, record_type, words
 from jaxmttkrp._tensor.entries import Entries
 from jaxmttkrp._util.sorting import pointers, run_flags
-from jaxmttkrp._util.threads import map_ahead, reuse_freed_memory, usable_cores
+from jaxmttkrp._util.threads import map_ahead, map_shares, reuse_freed_memory, usable_cores
 
 # A pass writes to one cache line for each value of its digit. The first digit is shorter, since its
 # lines come from main memory.
@@ -78,15 +78,6 @@ def map_ranges(
 
     cuts = [*np.flatnonzero(run_flags([ptr[:-1] // _RANGE])).tolist(), len(ptr) - 1]
     return map_ahead(of_range, itertools.pairwise(cuts), threads)
-
-
-def map_shares(function: Callable[[int, slice], Result], count: int, threads: int) -> list[Result]:
-    """`function` of each thread's number, and of its equal share of `count` items."""
-
-    def run(thread: int) -> Result:
-        return function(thread, slice(count * thread // threads, count * (thread + 1) // threads))
-
-    return list(map_ahead(run, range(threads), threads)) if threads > 1 else [run(0)]
 
 
 def _unsorted(modes: Sequence[int], order: int) -> Sequence[int]:

@@ -7,9 +7,8 @@ import numpy as np
 from jaxmttkrp._backends.llvm.buffers import Buffer
 from jaxmttkrp._backends.llvm.calls import call_on_host
 from jaxmttkrp._backends.llvm.language import Value, Variable, constant, loop, when
-from jaxmttkrp._backends.llvm.sorting import map_shares
 from jaxmttkrp._tensor.entries import FINISHER, MIXER, Entries
-from jaxmttkrp._util.threads import usable_cores
+from jaxmttkrp._util.threads import map_shares, usable_cores
 
 # The relative error of a count of fibers is about 1 / √buckets, which is under 1%.
 _BUCKET_BITS = 14

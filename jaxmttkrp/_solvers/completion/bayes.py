@@ -23,6 +23,7 @@ import numpy as np
 
 from jaxmttkrp._dense.rowwise import Algebra, Matrix
 from jaxmttkrp._ops import ops
+from jaxmttkrp._ops.slice_sums import slice_moments, slice_squares
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense, slices, stopping
 from jaxmttkrp._solvers.completion import problem, rows
@@ -145,7 +146,7 @@ def _update(
     old, noise, bound = factors[mode], extra["noise"], mode in options.nonnegative
     flags, spread = (extra[f"counts{mode}"], extra[f"examples{mode}"]), extra[f"spread{mode}"]
     uncertain = [extra.get(f"variances{m}") for m in range(len(factors))]
-    pull, known, unknown = ops.slice_moments(s, factors, uncertain, mode, scale)
+    pull, known, unknown = slice_moments(s, factors, uncertain, mode, scale)
 
     _, totals = ops.map_rows(s, _totals, (old, known, unknown, *flags))
     alone = len(options.free_modes(s)) == 1
@@ -155,7 +156,7 @@ def _update(
     (direction, slope), _ = ops.map_rows(
         s, _direction, (pull, old, known, unknown), prior, inverse, overwrite=1, nonnegative=bound
     )
-    curvature = ops.slice_squares(s, [*factors[:mode], direction, *factors[mode + 1 :]], mode)
+    curvature = slice_squares(s, [*factors[:mode], direction, *factors[mode + 1 :]], mode)
     arrays = old, known, unknown, direction, slope, curvature, *flags
     (means, variances), (total, *sums) = ops.map_rows(
         s, _posterior, arrays, prior, noise, overwrite=2, nonnegative=bound

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmttkrp._dense.rowwise import Algebra, Matrix
 from jaxmttkrp._ops import ops
+from jaxmttkrp._ops.slice_sums import slice_squares
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import dense, slices, stopping
 from jaxmttkrp._solvers.completion import problem, rows
@@ -145,7 +146,7 @@ def _descended(
     pull = ops.reweighted_mttkrp(s, factors, mode, lambda x, m: x * target[0] - target[1] - m)
     arrays = pull, factor, counts
     (factors[mode], slope), _ = ops.map_rows(s, _steepest_rows, arrays, equations, overwrite=1)
-    line = factor, factors[mode], slope, ops.slice_squares(s, factors, mode)
+    line = factor, factors[mode], slope, slice_squares(s, factors, mode)
     (factor,), squares = ops.map_rows(s, _searched_rows, line, equations.ridge, overwrite=1)
     return factor, squares
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tests.backends.differential import dense_operations as dense_op
 from tests.backends.differential import operations as op
 from tests.backends.differential import tensors
 
@@ -129,39 +130,47 @@ SCENARIOS = {
     ),
     "ttmc-merged": Scenario(op.Ttmc(), tensors.merged, {"ttmc", "merged"}, **_TTMC),
     "ttmc-dense": Scenario(op.Ttmc(), tensors.dense, {"ttmc", "merged", "dense"}, **_TTMC),
-    "least-squares": Scenario(op.LeastSquares(False, True), paths={"least squares"}, **_UPDATE),
+    "least-squares": Scenario(
+        dense_op.LeastSquares(False, True), paths={"least squares"}, **_UPDATE
+    ),
     "least-squares-short": Scenario(
-        op.LeastSquares(False, False),
+        dense_op.LeastSquares(False, False),
         tensors.no_tensor,
         {"least squares"},
         {"inverse_root"},
         allows=lambda draw: draw.rank <= 64,
         **_PRODUCT,
     ),
-    "overshoot": Scenario(op.LeastSquares(True, True), paths={"overshoot"}, **_UPDATE),
-    "overshoot-short": Scenario(op.LeastSquares(True, False), paths={"overshoot"}, **_UPDATE),
+    "overshoot": Scenario(dense_op.LeastSquares(True, True), paths={"overshoot"}, **_UPDATE),
+    "overshoot-short": Scenario(dense_op.LeastSquares(True, False), paths={"overshoot"}, **_UPDATE),
     "wide-gram": Scenario(
-        op.WideGram(),
+        dense_op.WideGram(),
         tensors.no_tensor,
         {"wide gram"},
         set(),
         allows=lambda draw: draw.rank >= max(draw.tile, 8),
         **_PRODUCT,
     ),
-    "hals": Scenario(op.Hals(), tensors.no_tensor, {"hals"}, {"hals"}),
-    "long-factor": Scenario(op.LongFactor(), paths={"random start", "product in place"}, **_UPDATE),
+    "hals": Scenario(dense_op.Hals(), tensors.no_tensor, {"hals"}, {"hals"}),
+    "long-factor": Scenario(
+        dense_op.LongFactor(), paths={"random start", "product in place"}, **_UPDATE
+    ),
     "slice-fits": Scenario(op.SliceFits(), tensors.hybrid, _FITS | {"fibers", "pieces"}, **_WHOLE),
     "slice-fits-bytes": Scenario(
         op.SliceFits(), tensors.counts, _FITS | {"bytes"}, tile=one_vector, allows=_unchanged_values
     ),
     "slice-fits-merged": Scenario(op.SliceFits(), tensors.merged, _FITS | {"merged"}, **_WHOLE),
     "slice-fits-dense": Scenario(op.SliceFits(), tensors.dense, {"merged", "dense"}, **_WHOLE),
-    "row-step": Scenario(op.RowStep(), tensors.no_tensor, {"row step"}, set(), **_WHOLE),
-    "shared-step": Scenario(op.SharedStep(), tensors.no_tensor, {"shared step"}, set(), **_WHOLE),
+    "row-step": Scenario(dense_op.RowStep(), tensors.no_tensor, {"row step"}, set(), **_WHOLE),
+    "shared-step": Scenario(
+        dense_op.SharedStep(), tensors.no_tensor, {"shared step"}, set(), **_WHOLE
+    ),
     "samples": Scenario(op.Samples(), tensors.no_tensor, _SAMPLES, set()),
-    "column-map": Scenario(op.ColumnMap(), paths={"column map"}, **_UPDATE),
-    "least-squares-in-place": Scenario(op.LeastSquares(False, True), paths=set(), **_IN_PLACE),
-    "overshoot-in-place": Scenario(op.LeastSquares(True, True), paths=set(), **_IN_PLACE),
+    "column-map": Scenario(dense_op.ColumnMap(), paths={"column map"}, **_UPDATE),
+    "least-squares-in-place": Scenario(
+        dense_op.LeastSquares(False, True), paths=set(), **_IN_PLACE
+    ),
+    "overshoot-in-place": Scenario(dense_op.LeastSquares(True, True), paths=set(), **_IN_PLACE),
 }
 
 
