@@ -37,7 +37,9 @@ _LONGEST_JAX_ERROR = 600
 def program() -> NoReturn:
     """Run the command line as the whole process."""
     interrupts.guard_imports()
-    gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
+    gc.set_threshold(1_000_000)  # importing and tracing make many objects, and little garbage
+    # Threads that read or compile need the GIL often and briefly, while this one imports or traces.
+    sys.setswitchinterval(2e-4)
     hide_until_required("pandas")  # Arrow would spend 0.2 s importing it, for any table
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A label that the terminal's encoding lacks must not fail a finished run.

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmttkrp._util.arrays import Factors
+from jaxmttkrp._util.threads import usable_cores
 
 # LLVM unrolls a loop into scalar code if that takes fewer instructions than about this.
 _UNROLLED = 400
@@ -30,28 +31,32 @@ def widest_vectors() -> dict[str, int]:
     On JAX 0.10.2 and two cores with AVX-512, a sweep of flights-tail at rank 32 is 1.13 times as
     fast.
     """
-    return _if_known("xla_cpu_prefer_vector_width", 512)
+    return _known(xla_cpu_prefer_vector_width=512)
 
 
 def quick_compiling() -> dict[str, int]:
-    """Options that select XLA's older code generator, for a `jit` whose heavy loops are ours.
+    """Options that about halve XLA's compiling, for a `jit` whose heavy loops are ours.
 
-    On JAX 0.10.2 a first `cp_als` on the llvm back end compiles 1.3 times as fast. JAX 0.12 no
-    longer has that generator.
+    They select the older code generator, which JAX 0.12 no longer has, a lower level of
+    optimisation, and no more modules than there are cores to compile them.
     """
-    return _if_known("xla_cpu_use_fusion_emitters", False)
+    level = 0 if jax.config.values["jax_disable_most_optimizations"] else 1
+    return _known(xla_cpu_use_fusion_emitters=False) | _known(
+        xla_backend_optimization_level=level, xla_cpu_parallel_codegen_split_count=usable_cores()
+    )
 
 
-def _if_known(option: str, value: int) -> dict[str, int]:
-    """The option, unless the user has set it or this XLA does not know it."""
-    chosen = option in os.environ.get("XLA_FLAGS", "")
-    return {} if chosen or not _is_known(option, value) else {option: value}
+def _known(**options: int) -> dict[str, int]:
+    """The options that the user has not set, or none if this XLA does not know them all."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    free = {name: value for name, value in options.items() if name not in flags}
+    return free if _are_known(*free.items()) else {}
 
 
 @functools.cache
-def _is_known(option: str, value: int) -> bool:
+def _are_known(*options: tuple[str, int]) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

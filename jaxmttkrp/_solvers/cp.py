@@ -62,13 +62,13 @@ class CP(Family):
 
         return ops.spmd(local, s, *_model_and_grams(self, s, state))
 
-    def lowered_answer(self, s: Schedule, state: State, jit: Jit) -> Iterator[jax.stages.Lowered]:
+    def answer_programs(self, s: Schedule, state: State, jit: Jit) -> Iterator[jax.stages.Traced]:
         rank, factors = state.model.rank, state.model.factors
         weights, moves = np.zeros(rank, s.dtype), [np.zeros((rank, rank), s.dtype)] * len(factors)
         answer = jit(_answer, static_argnums=0, donate_argnums=1)
-        yield answer.lower(ops.multiplier(s), factors, weights, moves)
+        yield answer.trace(ops.multiplier(s), factors, weights, moves)
         if self.grams is None:
-            yield jit(_model_and_grams, static_argnums=0).lower(self, s, state)
+            yield jit(_model_and_grams, static_argnums=0).trace(self, s, state)
 
 
 def _model_and_grams(family: CP, s: Schedule, state: State) -> tuple[CPModel, Array]:

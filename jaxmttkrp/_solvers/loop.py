@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxmttkrp._ops import ops
+from jaxmttkrp._plumbing import compiling
 from jaxmttkrp._plumbing.opaque import alike, varying_like
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import padding
@@ -99,37 +99,29 @@ class Loop:
         return model, state, ops.spmd(filled, self.s, past, count), count
 
     def prepare(self, start: str | None, source: Source) -> None:
-        """Before a first run, trace the sweep while the other steps compile. JAX keeps it all.
-
-        On two cores that takes about a fifth off a first call.
-        """
-        method, s, options = self.method, self.s, self.options
-        if self.on_host or self.is_traced or s.mesh is not None:
-            return
-        about = s.dtype, jax.tree.structure((s, options))
-        if next(_runs_of_kind(method, start, self._width, about)):
-            return
-        programs = self.programs(start, source)
-        with ThreadPoolExecutor(2) as pool:
-            # Each compiles while the next is traced.
-            jobs = [pool.submit(program.compile) for program in programs]
-        for job in jobs:
-            job.result()
-
-    def programs(self, start: str | None, source: Source) -> Iterator[jax.stages.Lowered]:
-        """The lowered programs of a run that is not traced: its beginning, answer and sweeps."""
+        """Before a first run, compile its programs side by side."""
         method, s, options = self.method, self.s, self.options
         if self.on_host or self.is_traced:
             return
-        yield (begin := self._begin.lower(*self._beginning(start, source)))
+        about = s.dtype, jax.tree.structure((s, options))
+        with compiling.lock:
+            if s.mesh is None and not next(_runs_of_kind(method, start, self._width, about)):
+                compiling.compile_all(self.programs(start, source))
+
+    def programs(self, start: str | None, source: Source) -> Iterator[jax.stages.Traced]:
+        """The programs of a run that is not traced: its beginning, answer and sweeps."""
+        method, s, options = self.method, self.s, self.options
+        if self.on_host or self.is_traced:
+            return
+        yield (begin := self._begin.trace(*self._beginning(start, source)))
         # Arguments that are committed to a device commit the state too, and JAX compiles a separate
         # program for a committed state.
         leaves = jax.tree.leaves((s, source, options))
         places = (leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
         place = next((place for place in places if len(place.device_set) == 1), None)
         state = jax.tree.map(lambda leaf: leaf.update(sharding=place), begin.out_info)
-        yield from method.family.lowered_answer(s, state, self.jit)
-        yield self._advance.lower(method, LONGEST_BURST, s, state, options, np.int32(0))
+        yield from method.family.answer_programs(s, state, self.jit)
+        yield self._advance.trace(method, LONGEST_BURST, s, state, options, np.int32(0))
 
     def jit(self, function: Callable[..., Any], **settings: Hashable) -> Any:
         """`jax.jit` with the back end's compiler options, or on the host the function itself."""

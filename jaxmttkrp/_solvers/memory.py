@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxmttkrp._ops import ops
+from jaxmttkrp._plumbing.compiling import compile_all
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers.state import Method, Rank
 from jaxmttkrp._util.memory import SURELY_FITS, Room, room
@@ -45,7 +46,7 @@ def check_fits(
 
 
 def check_run(
-    method: Method, s: Schedule, rank: Rank, programs: Iterable[jax.stages.Lowered]
+    method: Method, s: Schedule, rank: Rank, programs: Iterable[jax.stages.Traced]
 ) -> None:
     """Refuse a run before it allocates. `programs` are compiled only where that is in doubt.
 
@@ -67,15 +68,15 @@ def check_run(
         estimate += _HOST_COPIES * int(np.max(np.multiply(s.shape, rank))) * itemsize
     elif estimate < 2 * free.free:  # a program far too large may not even compile
         is_cpu = device is None or device.platform == "cpu"
-        estimate = _reserved(programs, _CPU_TEMPORARIES if is_cpu else 1) or estimate
+        estimate = _reserved(compile_all(programs), _CPU_TEMPORARIES if is_cpu else 1) or estimate
     check_fits(free, s.shape, rank, estimate)
 
 
-def _reserved(programs: Iterable[jax.stages.Lowered], margin: float = 1) -> int:
+def _reserved(programs: Iterable[jax.stages.Compiled], margin: float = 1) -> int:
     """The most that XLA holds for any of the programs, with the state but not the schedule."""
     state = peak = 0
     for program in programs:
-        if (sizes := program.compile().memory_analysis()) is None:
+        if (sizes := program.memory_analysis()) is None:
             return 0
         fresh = sizes.output_size_in_bytes - sizes.alias_size_in_bytes
         peak = max(peak, state + fresh + int(margin * sizes.temp_size_in_bytes))

@@ -92,8 +92,8 @@ class Family(abc.ABC):
         """The model to return under a JAX transformation."""
         return state.model
 
-    def lowered_answer(self, s: Schedule, state: State, jit: Jit) -> Iterator[Any]:
-        """The programs of `answer`, lowered for a state of these shapes, to be compiled ahead."""
+    def answer_programs(self, s: Schedule, state: State, jit: Jit) -> Iterator[Any]:
+        """The programs of `answer`, traced for a state of these shapes, to be compiled ahead."""
         return iter(())
 
 

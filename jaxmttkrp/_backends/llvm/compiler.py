@@ -28,10 +28,15 @@ from jaxmttkrp._backends.llvm.language import (
     when,
 )
 from jaxmttkrp._backends.llvm.targets import Module, Target, describe, on_this_system
+from jaxmttkrp._plumbing.compiling import before_compiling
 from jaxmttkrp._util.cache import read_entry, source_digest, write_entry
 
-_lock = threading.RLock()
-_addresses: dict[str, int] = {}  # of the functions that this process has loaded, by name
+# One thread may write IR while another compiles.
+_writing, _loading = threading.RLock(), threading.RLock()
+# By name: the functions that this process has loaded, and the others' cache keys with their IR or
+# machine code.
+_addresses: dict[str, int] = {}
+_unloaded: dict[str, tuple[str, str | bytes]] = {}
 
 
 class Operand(NamedTuple):
@@ -72,9 +77,18 @@ def fingerprint(target: Target) -> str:
 
 
 def handler_name(kernel: Kernel) -> str:
-    """Make a kernel ready for this machine, once, and give the name by which XLA knows it."""
-    with _lock:
-        return _handler_name(kernel, host())
+    """Make a kernel ready for the program that is being lowered, and give XLA's name for it."""
+    with _writing:
+        runtime = _written(_runtime_source, None, target := host())
+        name = _written(source, kernel, target)
+
+    def register() -> None:
+        with _loading:
+            binding.add_symbol(threads.RUN_TASKS, _address(runtime, target))
+            _register(name, _address(name, target))
+
+    before_compiling(register)
+    return name
 
 
 def host_function(kernel: Kernel) -> Callable[[bytes], int]:
@@ -83,16 +97,7 @@ def host_function(kernel: Kernel) -> Callable[[bytes], int]:
     The function releases the interpreter's lock. It returns 1 if a checked kernel went out of
     bounds.
     """
-    with _lock:
-        return _host_function(kernel, host())
-
-
-@functools.cache
-def _handler_name(kernel: Kernel, target: Target) -> str:
-    _load_runtime()
-    name, address = _loaded(source, kernel, target)
-    _register(name, address)
-    return name
+    return _host_function(kernel, host())
 
 
 @functools.cache
@@ -103,18 +108,14 @@ def _register(name: str, address: int) -> None:
 
 @functools.cache
 def _host_function(kernel: Kernel, target: Target) -> Callable[[bytes], int]:
-    _, address = _loaded(_host_source, kernel, target)
-    return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)(address)
+    with _writing:
+        name = _written(_host_source, kernel, target)
+    return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)(_address(name, target))
 
 
 @functools.cache
-def _load_runtime() -> None:
-    _, address = _loaded(_runtime_source, None, host())
-    binding.add_symbol(threads.RUN_TASKS, address)
-
-
-def _loaded(write: Callable[..., str], kernel: Kernel | None, target: Target) -> tuple[str, int]:
-    """The name and address of the function that `write(kernel, target, name)` writes.
+def _written(write: Callable[..., str], kernel: Kernel | None, target: Target) -> str:
+    """The name of the function that `write(kernel, target, name)` writes, for `_address`.
 
     Its code comes from the disk if it is there, and then not even its IR is written. The name is a
     hash of all that shapes the code, since JAX's compilation cache keeps it.
@@ -125,11 +126,21 @@ def _loaded(write: Callable[..., str], kernel: Kernel | None, target: Target) ->
         identity = None
     key = f"{fingerprint(target)} {identity or write(kernel, target)}"
     name = f"jaxmttkrp_{hashlib.sha256(key.encode()).hexdigest()[:32]}"
-    if name not in _addresses:
-        if (code := read_entry(key)) is None:
-            write_entry(key, code := machine_code.object_file(write(kernel, target, name), target))
-        _addresses[name] = machine_code.load(code, name)
-    return name, _addresses[name]
+    if name not in _unloaded and name not in _addresses:
+        _unloaded[name] = key, read_entry(key) or write(kernel, target, name)
+    return name
+
+
+def _address(name: str, target: Target) -> int:
+    """Where a written function is, once it has been compiled and loaded."""
+    with _loading:
+        if name not in _addresses:
+            key, code = _unloaded[name]
+            if isinstance(code, str):
+                write_entry(key, code := machine_code.object_file(code, target))
+            _addresses[name] = machine_code.load(code, name)
+            del _unloaded[name]
+        return _addresses[name]
 
 
 def source(kernel: Kernel, target: Target, name: str = "handler") -> str:

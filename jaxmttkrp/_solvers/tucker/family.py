@@ -72,8 +72,8 @@ class Tucker(Family):
     def traced_answer(self, s: Schedule, state: State, sort: bool) -> TuckerModel:
         return _sorted(s, state.model, state.extra["is_free"]) if sort else state.model
 
-    def lowered_answer(self, s: Schedule, state: State, jit: Jit) -> Iterator[jax.stages.Lowered]:
-        yield jit(_sorted, donate_argnums=1).lower(s, state.model, state.extra["is_free"])
+    def answer_programs(self, s: Schedule, state: State, jit: Jit) -> Iterator[jax.stages.Traced]:
+        yield jit(_sorted, donate_argnums=1).trace(s, state.model, state.extra["is_free"])
 
 
 def checked_ranks(rank: Any, shape: Sequence[int], base: int = 0) -> tuple[int, ...]:

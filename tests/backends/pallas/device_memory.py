@@ -19,6 +19,7 @@ from jaxmttkrp._backends.pallas.lanes import LANES, Lanes
 from jaxmttkrp._backends.pallas.plans import LIGHT
 from jaxmttkrp._methods import METHODS
 from jaxmttkrp._ops import ops
+from jaxmttkrp._plumbing.compiling import compile_all
 from jaxmttkrp._schedule.layout import Pass
 from jaxmttkrp._solvers import driver, memory, starts
 from jaxmttkrp._solvers.loop import Loop
@@ -102,7 +103,7 @@ def solver_bytes(name, s, rank):
         loop.s = on_gpu(ops.shareable(s))
         with naming_a_gpu():
             programs = loop.programs("random", starts.key_words(0))
-            found.append(memory._reserved(programs))
+            found.append(memory._reserved(compile_all(programs)))
         found.append(memory.solver_bytes(method, s.shape, method.family.width(rank), 4))
         raise _CaughtError
 
