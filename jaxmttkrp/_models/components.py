@@ -25,7 +25,7 @@ from jaxmttkrp._models.labels import (
     text_width,
 )
 from jaxmttkrp._models.tucker_views import core_norms, unit_core
-from jaxmttkrp._util.columns import largest_sizes, row_chunks
+from jaxmttkrp._util.columns import largest_sizes, row_chunks, summarise
 
 _FIELDS = ("component", "weight", "mode", "index", "label", "loading")
 _TEXT_FIELDS = ("mode", "label", "name")
@@ -67,13 +67,18 @@ class ComponentTable:
     def __init__(self, model: object, x: object, count: int, base: int) -> None:
         self._modes = modes_of(model, x, base)
         self._shares = event_shares(model).tolist() if likelihood_of(model).of_counts else None
-        weights, divisors = canonical_scales(model)
+        factors = list(map(to_host, as_model(model).factors))
+        summaries = list(map(summarise, factors))
+        weights, divisors = canonical_scales(model, summaries)
         self._base = base
         self._has_names = any(mode.display_names for mode in self._modes)
         self._weights: list[float] = weights.tolist()
         # For each component and mode: pairs of an index and its loading.
-        factors = zip(map(to_host, as_model(model).factors), divisors, strict=True)
-        self._tops = list(zip(*(_top_loadings(*pair, count) for pair in factors), strict=True))
+        tops = (
+            _top_loadings(factor, summary.largest, by, count)
+            for factor, summary, by in zip(factors, summaries, divisors, strict=True)
+        )
+        self._tops = list(zip(*tops, strict=True))
 
     def to_dicts(self) -> list[dict[str, Any]]:
         """A row for each label, ready for JSON or a data frame.
@@ -147,8 +152,10 @@ class TuckerTable(ComponentTable):
         # For each column of each factor: its mode, its number, its weight and its top loadings.
         self._columns = [
             (mode, r, float(core_norms(self._core, number)[r]), dict(top))
-            for number, mode in enumerate(self._modes)
-            for r, top in enumerate(_top_loadings(factors[number], lengths[number], count))
+            for number, (mode, factor) in enumerate(zip(self._modes, factors, strict=True))
+            for r, top in enumerate(
+                _top_loadings(factor, largest_sizes(factor), lengths[number], count)
+            )
         ]
 
     def to_dicts(self) -> list[dict[str, Any]]:
@@ -177,11 +184,14 @@ class TuckerTable(ComponentTable):
 
 
 def _top_loadings(
-    factor: np.ndarray, divisors: np.ndarray, count: int
+    factor: np.ndarray, largest: np.ndarray, divisors: np.ndarray, count: int
 ) -> Iterator[list[tuple[int, float]]]:
-    """For each column, its `strongest` indices with their loadings after division."""
+    """For each column, its `strongest` indices with their loadings after division.
+
+    `largest` is the factor's `largest_sizes`.
+    """
     chunks = row_chunks(factor)
-    for column, sizes, divisor in zip(factor.T, largest_sizes(factor).T, divisors, strict=True):
+    for column, sizes, divisor in zip(factor.T, largest.T, divisors, strict=True):
         # The strongest entries lie in the chunks whose largest entries are strongest.
         best = [chunks[number] for number in sorted(strongest(sizes, count))] or chunks[:1]
         rows = np.r_[tuple(best)]

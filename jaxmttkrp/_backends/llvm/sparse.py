@@ -52,6 +52,8 @@ def mttkrp(
     """
     loose, all_fibers = parts(one)
     out.rows.ask_for_huge_pages()
+    if memo:
+        memo.sums.ask_for_huge_pages()
     for block in bands.blocks(out, loose, factors[1]) if bands else out.blocks(loose):
         for columns in tiles(out.rows):
             block.sums.prefetch_row(block.place + AHEAD // 2, columns)
