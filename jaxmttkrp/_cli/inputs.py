@@ -18,7 +18,7 @@ from jaxmttkrp._io.text.blocks import write_rows
 from jaxmttkrp._io.text.header import TABLE_ADVICE
 
 _EXAMPLE = "example:flights"
-_LARGE_FILE = 1 << 26
+_LARGE_FILE = 1 << 20
 
 
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:

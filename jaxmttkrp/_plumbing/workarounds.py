@@ -41,9 +41,11 @@ def quick_compiling() -> dict[str, int]:
     optimisation, and no more modules than there are cores to compile them.
     """
     level = 0 if jax.config.values["jax_disable_most_optimizations"] else 1
-    return _known(xla_cpu_use_fusion_emitters=False) | _known(
-        xla_backend_optimization_level=level, xla_cpu_parallel_codegen_split_count=usable_cores()
-    )
+    quick = {
+        "xla_backend_optimization_level": level,
+        "xla_cpu_parallel_codegen_split_count": usable_cores(),
+    }
+    return _known(**quick, xla_cpu_use_fusion_emitters=False) or _known(**quick)
 
 
 def _known(**options: int) -> dict[str, int]:

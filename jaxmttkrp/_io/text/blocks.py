@@ -25,7 +25,7 @@ from jaxmttkrp._util.threads import map_ahead, usable_cores
 
 _SPACE, _NEWLINE = b" \n"
 _EXACT_FLOATS = 2**53
-_NUMBERS_PER_WRITE = 1 << 18
+_NUMBERS_PER_WRITE = 1 << 16
 
 
 class Block(NamedTuple):
