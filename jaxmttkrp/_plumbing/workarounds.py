@@ -23,6 +23,7 @@ _UNROLLED = 400
 _PER_GATHER = 3
 # A chain of more dependent instructions than this per vector is slower than the scalar code.
 _LONGEST_CHAIN = 9
+_LEVEL = "xla_backend_optimization_level"
 
 
 def widest_vectors() -> dict[str, int]:
@@ -40,12 +41,20 @@ def quick_compiling() -> dict[str, int]:
     They select the older code generator, which JAX 0.12 no longer has, a lower level of
     optimisation, and no more modules than there are cores to compile them.
     """
-    level = 0 if jax.config.values["jax_disable_most_optimizations"] else 1
+    level = 0 if jax.config.values["jax_disable_most_optimizations"] else 2
     quick = {
-        "xla_backend_optimization_level": level,
+        _LEVEL: level,
         "xla_cpu_parallel_codegen_split_count": usable_cores(),
     }
     return _known(**quick, xla_cpu_use_fusion_emitters=False) or _known(**quick)
+
+
+def fully_optimising(options: dict[str, int]) -> dict[str, int]:
+    """The options without a lower level of optimisation, for a `jit` with heavy loops of XLA's.
+
+    On JAX 0.10.2 an ALS sweep with `l1` is then 1.2 to 1.4 times as fast.
+    """
+    return {name: value for name, value in options.items() if name != _LEVEL}
 
 
 def _known(**options: int) -> dict[str, int]:

@@ -202,4 +202,5 @@ METHOD = Method(
     upgrade=stopping.with_window,
     # The passes of a constrained update depend on the rank, and their cost on every column.
     pads=lambda options: not (options.nonnegative or options.l1 or options.fixed_modes),
+    loops_in_xla=lambda options: bool(options.l1),
 )

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxmttkrp._ops import ops
-from jaxmttkrp._plumbing import compiling
+from jaxmttkrp._plumbing import compiling, workarounds
 from jaxmttkrp._plumbing.opaque import alike, varying_like
 from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import padding
@@ -128,6 +128,8 @@ class Loop:
         if self.on_host:
             return function
         options = {} if self.is_traced else ops.compiler_options(self.s)
+        if self.method.loops_in_xla(self.options):
+            options = workarounds.fully_optimising(options)
         return _jitted(function, *options.items(), **settings)
 
     def _beginning(self, start: str | None, source: Source) -> tuple[Any, ...]:

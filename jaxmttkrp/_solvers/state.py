@@ -116,6 +116,7 @@ class Method(NamedTuple):
             from. It is for files that were written when the state held something else.
         pads: its options to whether it may run with the spare columns of `padding`. Its starts
             then get the true rank as a fourth argument.
+        loops_in_xla: its options to whether a sweep has heavy loops that are no kernel of ours.
     """
 
     result: type[Result]
@@ -129,6 +130,7 @@ class Method(NamedTuple):
     scores: Callable[[State, Histories], tuple[Array | None, ...]] | None = None
     upgrade: Callable[[dict[str, Any], dict[str, Any]], dict[str, Any]] = lambda stored, _: stored
     pads: Callable[[Any], bool] = lambda options: False
+    loops_in_xla: Callable[[Any], bool] = lambda options: False
 
     @property
     def listing(self) -> Listing:
