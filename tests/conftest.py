@@ -30,7 +30,9 @@ def _cases(traceable):
     for name in BACKENDS:
         backend = backend_named(name)
         if not (backend.unsuited(jax.devices("cpu")[0]) or (traceable and backend.on_host)):
-            yield pytest.param((name, "cpu"), id=name)
+            # The quick suite leaves the interpreter to its own tests and the differential test.
+            marks = [pytest.mark.slow] * (name == "pallas-interpret")
+            yield pytest.param((name, "cpu"), id=name, marks=marks)
         if backend.automatic and not backend.unsuited(_SOME_GPU):
             yield pytest.param((name, "gpu"), id=f"{name}-gpu", marks=pytest.mark.gpu)
 

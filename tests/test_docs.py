@@ -89,7 +89,10 @@ def cache(tmp_path_factory):
 PAGES = [page for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]) if as_script(page)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.parent != ROOT)) for p in PAGES],
+)
 def test_page(page, tmp_path, cache):
     if "import torch" in as_script(page) and not importlib.util.find_spec("torch"):
         pytest.skip("the page needs PyTorch")

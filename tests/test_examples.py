@@ -16,6 +16,7 @@ import jaxmttkrp as jm
 ROOT = Path(__file__).parent.parent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_script(script, tmp_path):
     environment = os.environ | {"PYTHONPATH": str(Path(jm.__file__).parent.parent)}

@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import numpy as np
 
 from jaxmttkrp._methods import listing_named
-from jaxmttkrp._methods.results import Result, checked_result
+from jaxmttkrp._methods.results import Result
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._solvers.als import cp_als
 from jaxmttkrp._solvers.degeneracy import degeneracy
@@ -18,6 +18,12 @@ from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.checks import checked_int
 from jaxmttkrp._util.errors import DegeneracyWarning, Interrupted, warn
 from jaxmttkrp._util.libraries import is_tracer
+
+
+@runtime_checkable
+class _OwnResult(Protocol):
+    model: object
+    merit: object
 
 
 def best_of(
@@ -33,11 +39,12 @@ def best_of(
 
     The best has the highest fit or log-likelihood or the least loss, or the least validation error
     if there is one. With a `checkpoint`, later starts add `.2`, `.3`, … to that file's name.
+    A solver of your own may return any object with a `model` and a `merit`, which is maximised.
     """
     best: Result | None = None
     with jax.transfer_guard("allow"):  # as in the driver
         if checked_int("starts", starts, 1) == 1:  # the solver judges its model with no more work
-            return checked_result(solver(as_schedule(x), rank, key=key_words(key), **options))
+            return _judgeable(solver(as_schedule(x), rank, key=key_words(key), **options))
         try:
             for result in each_start(x, rank, starts, solver, key, options):
                 best = _better(best, result)
@@ -76,12 +83,22 @@ def each_start(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DegeneracyWarning)
             result = solver(s, rank, key=words + number * stride, **own)
-        yield (result := checked_result(result))
-        # What the first run chose serves the others, and keeps their scores comparable.
-        choices = listing_named(result.method).chooses
-        chosen = [name for name in choices if options.get(name) is None]
-        known = {name: result.options.get(name) for name in chosen}
-        options = options | {name: v for name, v in known.items() if isinstance(v, float)}
+        yield _judgeable(result)
+        if isinstance(result, Result):
+            # What the first run chose serves the others, and keeps their scores comparable.
+            choices = listing_named(result.method).chooses
+            chosen = [name for name in choices if options.get(name) is None]
+            known = {name: result.options.get(name) for name in chosen}
+            options = options | {name: v for name, v in known.items() if isinstance(v, float)}
+
+
+def _judgeable(result: Any) -> Any:
+    if not isinstance(result, Result | _OwnResult):
+        raise TypeError(
+            "the solver must return a solver's result, or an object with a model and a merit, "
+            f"not {type(result).__name__}"
+        )
+    return result
 
 
 def _better(earlier: Result | None, later: Result) -> Result:

@@ -10,6 +10,7 @@ from jaxmttkrp._io.model_files import checked_model
 from jaxmttkrp._models.labels import Mode, shorten
 from jaxmttkrp._tensor.model import TuckerModel
 from jaxmttkrp._tensor.sampling import times_mode
+from jaxmttkrp._util.columns import summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +24,7 @@ def unit_core(model: object) -> tuple[np.ndarray, list[np.ndarray], list[np.ndar
     core, factors = checked_model(model)
     lengths = []
     for mode, factor in enumerate(factors):
-        norms = np.sqrt(np.einsum("ir,ir->r", factor, factor, dtype=np.float64))
+        norms = summarise(factor).norms
         lengths.append(np.where(norms > 0, norms, 1))
         core = times_mode(core, np.diag(norms), mode)
     return core, factors, lengths

@@ -196,6 +196,7 @@ def test_it_runs_under_jaxs_strictest_flags(solver, given):
     assert_close(result.history, solver(on_host(X), 2, **options).history, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", ["apr", "complete"], indirect=True)
 def test_a_run_of_fixed_length_is_differentiable_in_the_values(solver):

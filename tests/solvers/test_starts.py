@@ -1,5 +1,7 @@
 """Keys, the named starts, and the best of several."""
 
+import types
+
 import jax
 import numpy as np
 import pytest
@@ -74,6 +76,18 @@ def test_best_of_keeps_the_best_start():
     assert len(set(fits)) == 4
     assert best.fit == max(fits)
     assert fits[0] == jm.cp_als(s, 3, key=3, max_iters=3).fit
+
+
+def test_best_of_takes_a_callers_own_result():
+    def solver(s, rank, key):
+        result = jm.cp_als(s, rank, key, max_iters=1)
+        fits.append(float(result.fit))
+        return types.SimpleNamespace(model=result.model, merit=-fits[-1])
+
+    fits = []
+    assert jm.best_of(on_host(X), 2, 3, solver=solver).merit == -min(fits) > -max(fits)
+    with pytest.raises(TypeError, match="a model and a merit, not str"):
+        jm.best_of(on_host(X), 2, 3, solver=lambda *_, **__: "done")
 
 
 def test_best_of_under_jit():

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 import jaxmttkrp as jm
+from asv_bench.benchmarks.stand_ins import SIZES
 from jaxmttkrp._backends.pallas.lanes import LANES, Lanes
 from jaxmttkrp._backends.pallas.plans import LIGHT
 from jaxmttkrp._methods import METHODS
@@ -26,18 +27,6 @@ from jaxmttkrp._solvers.loop import Loop
 from jaxmttkrp._tensor.columns import index_type
 from tests.backends.pallas.compile_for_cuda import compiled, gpu_schedule, naming_a_gpu, on_gpu
 
-K, M = 1000, 1000_000
-# The shapes and numbers of nonzeros of the paper's large tensors, as its Table III rounds them.
-PAPER = {
-    "darpa": ((22 * K, 22 * K, 23 * M), 28 * M),
-    "nell2": ((12 * K, 9 * K, 29 * K), 77 * M),
-    "fr_m": ((23 * M, 23 * M, 166), 99 * M),
-    "flick": ((320 * K, 28 * M, 2 * M), 113 * M),
-    "flick-4d": ((320 * K, 28 * M, 2 * M, 731), 113 * M),
-    "deli": ((533 * K, 17 * M, 2 * M), 140 * M),
-    "fr_s": ((39 * M, 39 * M, 532), 140 * M),
-    "nell1": ((3 * M, 2 * M, 25 * M), 144 * M),
-}
 RANK, BLOCK = 32, 512
 # A method and a shape: one long mode for each CP method, and two for ALS.
 MEMORY_CASES = [
@@ -130,7 +119,7 @@ def report_method(name, shape):
 
 
 def table_row(name):
-    shape, nnz = PAPER[name]
+    shape, nnz = SIZES[name]
     s = largest_schedule(shape, nnz)
     totals = [s.nbytes + mttkrp_bytes(s), s.nbytes + solver_bytes("als", s, RANK)[0]]
     sizes = [f"{size / 2**30:.1f}" for size in (s.nbytes, 4 * RANK * sum(shape), *totals)]
@@ -144,6 +133,6 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["methods"]:
         lines = (json.dumps(report_method(*case)) for case in MEMORY_CASES)
     else:
-        lines = map(table_row, sys.argv[1:] or PAPER)
+        lines = map(table_row, sys.argv[1:] or SIZES)
     for line in lines:
         print(line, flush=True)
