@@ -4,7 +4,6 @@ A new row must not depend on the others that come with it. The penalties of `cp_
 `cp_complete` are relative to a whole factor, so here they are taken from the model's own rows.
 """
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,7 +16,7 @@ from jaxmttkrp._ops.public import ttmc
 from jaxmttkrp._tensor.model import CPModel, Model, TuckerModel
 from jaxmttkrp._tensor.sampling import times_mode
 from jaxmttkrp._tensor.sparse import SparseTensor
-from jaxmttkrp._util.errors import DegeneracyWarning
+from jaxmttkrp._util.errors import DegeneracyWarning, silenced
 
 # Up to this size, NumPy finishes before JAX would have compiled.
 _MOST_ON_HOST = 100_000
@@ -193,8 +192,7 @@ def _by_solver(
     x = SparseTensor(x.coords + len(examples) * (np.arange(x.ndim) == mode), x.values, start.shape)
     fixed = [other for other in range(x.ndim) if other != mode]
     s = build_schedule(x, backend="numpy" if x.nnz <= _MOST_ON_HOST else "auto")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DegeneracyWarning)  # a few rows cannot show that
+    with silenced(DegeneracyWarning):  # a few rows cannot show that
         result = listing.solver()(
             s, model.rank, init=start, fixed_modes=fixed, sort=False, **options
         )

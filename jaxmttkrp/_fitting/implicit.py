@@ -1,7 +1,6 @@
 """`cp_implicit`, and its search for the weight and the ridge that rank an inner holdout best."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -20,7 +19,7 @@ from jaxmttkrp._solvers.implicit import METHOD, Options
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.checks import checked_amount, checked_mode
-from jaxmttkrp._util.errors import DegeneracyWarning, Interrupted
+from jaxmttkrp._util.errors import DegeneracyWarning, Interrupted, silenced
 from jaxmttkrp._util.libraries import is_tracer
 
 _MOST_TRIALS, _FIRST_SWEEPS, _LATER_SWEEPS = 9, 7, 3
@@ -225,8 +224,7 @@ class _Search:
         shared = driver.Shared(self.rank, 0, init, sweeps, 0, (), False, False, None, None)
         options = _options(self.rest, *self._settings(point, self.nnz), self.items)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", DegeneracyWarning)
+            with silenced(DegeneracyWarning):
                 return jax.device_get(driver.run(METHOD, self.rest, options, shared).model)
         except Interrupted:
             raise KeyboardInterrupt from None  # a trial is no answer

@@ -102,8 +102,9 @@ def compare_ranks(
         ranks: the ranks to try.
         starts: how many per rank. Stability is the mean match score of the best with the others.
         solver: `cp_als`, `cp_apr` or another solver.
-        holdout: the share of the data to set aside and judge by. It needs `cp_apr`, or a solver
-            that takes absent entries as unknown.
+        holdout: the share of the data to set aside and judge by. It needs `cp_apr`,
+            `cp_implicit`, a solver that takes absent entries as unknown, or a mode of `items` to
+            rank.
         key: an int or a JAX key, for the starts and the holdout.
         format: as for `build_schedule`.
         backend: as for `build_schedule`.

@@ -1,6 +1,5 @@
 """Several starts of one solver, since each may end in a different local optimum."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol, runtime_checkable
 
@@ -16,7 +15,7 @@ from jaxmttkrp._solvers.starts import Key, key_words
 from jaxmttkrp._solvers.state import Rank
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._util.checks import checked_int
-from jaxmttkrp._util.errors import DegeneracyWarning, Interrupted, warn
+from jaxmttkrp._util.errors import DegeneracyWarning, Interrupted, silenced, warn
 from jaxmttkrp._util.libraries import is_tracer
 
 
@@ -80,8 +79,7 @@ def each_start(
         own = dict(options)
         if number and own.get("checkpoint") is not None:
             own["checkpoint"] = f"{own['checkpoint']}.{number + 1}"
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DegeneracyWarning)
+        with silenced(DegeneracyWarning):
             result = solver(s, rank, key=words + number * stride, **own)
         yield _judgeable(result)
         if isinstance(result, Result):

@@ -57,6 +57,14 @@ def like(result: Any, template: Any) -> Any:
     return xp.asarray(array, device=array_api_compat.device(template))
 
 
+def done_reading(inputs: object, result: Array) -> Array:
+    """A JAX result, waited for if a NumPy array is among its inputs: the caller may refill that."""
+    import jax
+
+    is_shared = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(inputs))
+    return jax.block_until_ready(result) if is_shared and not is_tracer(result) else result
+
+
 def refuse_torch_gradient(a: Any) -> None:
     """Refuse a PyTorch tensor whose gradient the caller would lose without noticing."""
     if a.requires_grad:

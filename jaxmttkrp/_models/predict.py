@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxmttkrp._interop import as_model, to_host, to_host_or_jax
+from jaxmttkrp._interop.arrays import done_reading
 from jaxmttkrp._tensor.model import CPModel, Model
 from jaxmttkrp._tensor.sampling import sample_model
 from jaxmttkrp._tensor.sparse import checked_coords
@@ -47,6 +48,7 @@ def predict(model: object, coords: Any) -> Array:
     if on_device:
         check_jax_can_run()
         values = _jax_evaluator()(model, rows, max(_CHUNK_ELEMENTS // model[0].size, 1))
+        values = done_reading((model, rows), values)
     else:
         values = sample_model(model, list(rows.T))
     return values.reshape(coords.shape[:-1])

@@ -9,6 +9,7 @@ import jax
 
 from jaxmttkrp._dense.sums import column_sums, gram
 from jaxmttkrp._interop import like
+from jaxmttkrp._interop.arrays import done_reading
 from jaxmttkrp._ops import ops
 from jaxmttkrp._ops.arguments import as_schedule, checked_factors, checked_model
 from jaxmttkrp._ops.unfolding import Unfolding
@@ -86,8 +87,10 @@ def _run(function: Callable[..., Array], s: Schedule, arrays: object, **static: 
     if s._on_host:
         return function(s, arrays, **static)
     # An explicit transfer, which `jax.transfer_guard` allows.
-    arrays = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), arrays)
-    return _jitted(function, static_argnames=tuple(static))(s, arrays, **static)
+    moved = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), arrays)
+    return done_reading(
+        arrays, _jitted(function, static_argnames=tuple(static))(s, moved, **static)
+    )
 
 
 def _mttkrp(s: Schedule, factors: Factors, mode: int) -> Array:

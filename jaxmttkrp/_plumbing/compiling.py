@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
+import jax
 from jax.stages import Compiled, Lowered, Traced
 
 Job = Callable[[], None]
@@ -32,6 +33,8 @@ def compile_all(programs: Iterable[Traced]) -> list[Compiled]:
                 compiled.append(xla.submit(_compile, program.lower(), tuple(jobs)))
             finally:
                 _run_job.reset(token)
+    if any(job.exception() for job in jobs):
+        jax.clear_caches()  # so that the next call lowers its programs again, and repeats the jobs
     return [future.result() for future in compiled]
 
 

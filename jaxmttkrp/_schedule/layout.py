@@ -176,7 +176,8 @@ class Schedule:
             shards, norm = _sharded_and_norm(np.asarray(values), held.shape, self.dtype)
         else:
             check_jax_can_run()
-            on_device = values if isinstance(values, jax.Array) else jax.device_put(values)
+            # A copy, since JAX reads it later, when the caller may have refilled the array.
+            on_device = values if isinstance(values, jax.Array) else jax.device_put(values.copy())
             run = jax.jit(_sharded_and_norm, static_argnums=(1, 2))
             shards, norm = run(on_device, held.shape, self.dtype)
         core = dataclasses.replace(self._core, values=shards)

@@ -140,7 +140,7 @@ def _sweeps(past: History) -> int:
 
 def _digest(tree: object) -> str:
     """A hash of numbers, words and functions' names that is the same in both precisions."""
-    digest = hashlib.sha256()
+    digest, tree = hashlib.sha256(), getattr(tree, "__wrapped__", tree)  # as an `OwnLoss` has
     # A mapping's keys count too, and they are not among its leaves.
     for leaf in jax.tree.leaves(sorted(tree.items()) if isinstance(tree, dict) else tree):
         array = np.asarray(jax.device_get(leaf))

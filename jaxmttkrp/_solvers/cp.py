@@ -1,6 +1,7 @@
 """CP models for the driver: how a start is taken in, and how the answer is scaled and sorted."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from types import ModuleType
 
@@ -27,10 +28,13 @@ class CP(Family):
         chosen: a function from a state to the model to return, if that is not the state's own.
         grams: a function from a state to the Gram matrices of its model's factors, if it keeps them
             anyway and no column is zero. That saves a pass over the factors.
+        typical_norm: a function from a schedule to the norm of a good model. A start that is
+            absurdly far from it is rescaled.
     """
 
     chosen: Callable[[State], CPModel] = lambda state: state.model
     grams: Callable[[State], Array] | None = None
+    typical_norm: Callable[[Schedule], Array] = ops.scale
 
     def checked_rank(self, s: Schedule, rank: object) -> int:
         return checked_int("rank", rank, 1)
@@ -39,7 +43,7 @@ class CP(Family):
         return checked_model(s, init)
 
     def scaled_start(self, s: Schedule, start: CPModel) -> CPModel:
-        return dense.normalised(ops.namespace(s), start, ops.scale(s))
+        return dense.normalised(ops.namespace(s), start, self.typical_norm(s))
 
     def answer(
         self, s: Schedule, state: State, sort: bool, jit: Jit
@@ -69,6 +73,11 @@ class CP(Family):
         yield answer.trace(ops.multiplier(s), factors, weights, moves)
         if self.grams is None:
             yield jit(_model_and_grams, static_argnums=0).trace(self, s, state)
+
+
+def norm_if_full(s: Schedule) -> Array:
+    """The norm that the tensor would have if its absent entries were like the stored ones."""
+    return ops.scale(s) / ops.count(s) ** 0.5 * math.prod(length**0.5 for length in s.shape)
 
 
 def _model_and_grams(family: CP, s: Schedule, state: State) -> tuple[CPModel, Array]:

@@ -134,7 +134,7 @@ def _dot(a: Array, b: Array) -> Array:
 
 METHOD = Method(
     result=ImplicitResult,
-    family=CP(),
+    family=CP(typical_norm=lambda s: ops.count(s) ** 0.5),  # it predicts 1, whatever the value
     passes=2 * (_CG_STEPS + 1),
     copies=6,
     starts=(("random", random_start),),

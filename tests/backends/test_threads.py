@@ -1,10 +1,13 @@
-"""Threads that use one schedule for the first time, all at once."""
+"""Threads that share a schedule, and whose calls overlap."""
 
+import functools
 import sys
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxmttkrp as jm
 from tests.support import assert_close, dense_mttkrp, random_factors, random_tensor, to_dense
@@ -48,3 +51,26 @@ def test_first_fits(backend, at_once):
     alone = jm.cp_als(jm.build_schedule(X, backend=backend), 4, max_iters=3)
     for result in results:
         assert_close(result.model.weights, alone.model.weights)
+
+
+@pytest.mark.parametrize("solve", [jm.tucker_als, functools.partial(jm.best_of, starts=2)])
+def test_overlapping_calls_leave_the_settings_of_the_process_as_they_were(solve):
+    def settings():
+        return [pool["num_threads"] for pool in threadpool_info()], list(warnings.filters)
+
+    def run(number):
+        def meet(*_):
+            inside[number].set()
+            assert (inside[1] if number == 0 else first_is_done).wait(60)
+
+        assert number == 0 or inside[0].wait(60)
+        solve(s, 2, init="random", max_iters=1, callback=meet)
+        first_is_done.set()
+
+    s = jm.build_schedule(X)
+    solve(s, 2, init="random", max_iters=1)
+    inside, first_is_done = [threading.Event(), threading.Event()], threading.Event()
+    with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
+        before = settings()
+        list(pool.map(run, range(2)))
+        assert settings() == before

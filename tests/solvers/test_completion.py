@@ -274,3 +274,40 @@ def test_summed_repeats_are_warned_of(monkeypatch):
     with pytest.warns(UserWarning, match="repeated entries were summed") as caught:
         jm.cp_complete(jm.SparseTensor([[0, 0], [0, 0], [1, 1]], [5, 4, 3]), 1, init="random")
     assert caught[0].filename == __file__
+
+
+def test_validation_is_matched_by_label():
+    dense = planted((12, 9), 2, signed=False)[1]
+    held = np.random.default_rng(0).random(dense.shape) < 0.2
+    held[0] = False
+
+    def table(mask, modes, more=()):
+        rows = [(f"u{i:02}", f"f{j}", dense[i, j]) for i, j in np.argwhere(mask)] + list(more)
+        columns = dict(
+            zip(("user", "film", "stars"), map(list, zip(*rows, strict=True)), strict=True)
+        )
+        return jm.from_table(columns, modes, value="stars")
+
+    def errors(validation):
+        result = jm.cp_complete(s, 2, init="random", max_iters=3, validation=validation)
+        return result.validation_errors
+
+    s = on_host(table(~held, ["user", "film"]))
+    expected = errors(entries(dense, held))
+    assert_close(errors(table(held, ["user", "film"])), expected)
+    assert_close(errors(table(held, ["film", "user"])), expected)
+    with pytest.warns(UserWarning, match="1 of validation's .* entries are left out"):
+        assert_close(errors(table(held, ["user", "film"], [("new", "f1", 9.0)])), expected)
+    with pytest.raises(ValueError, match="every entry of validation has a label that the tensor"):
+        errors(table(held & False, ["user", "film"], [("new", "f1", 9.0)]))
+
+
+@pytest.mark.parametrize(
+    ("solver", "options"), [(jm.cp_complete, {}), (jm.cp_gcp, {"absent": "unknown"})]
+)
+def test_a_right_start_keeps_its_size_however_sparse_the_tensor(solver, options):
+    shape, rng = (3000,) * 6, np.random.default_rng(0)
+    x = jm.SparseTensor(rng.integers(0, 3000, (100, 6)), 3 + rng.random(100) / 100, shape)
+    start = np.array([3.0]), [np.ones((3000, 1))] * 6
+    result = solver(on_host(x), 1, init=start, fixed_modes=range(6), max_iters=1, **options)
+    assert_close(jm.predict(result, x.coords), np.full(100, 3.0), 1e-9)

@@ -151,3 +151,29 @@ def test_keys_map_over_a_sampled_tensor_of_more_than_2_to_the_64_entries():
 def test_what_a_loss_is_not_for_is_refused(values, options, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         jm.cp_gcp(on_host(jm.SparseTensor([[0, 0], [1, 1]], values)), 1, **options)
+
+
+@pytest.mark.parametrize("name", ["numpy", "xla"])
+def test_a_function_is_traced_again_when_what_it_reads_has_changed(name):
+    def pinball(x, m):
+        share = level[0] * jnp.sum(scale.astype(m.dtype))
+        return jnp.maximum(share * (x - m), (share - 1) * (x - m))
+
+    def share_below():
+        return np.mean(table < dense_model(*jm.cp_gcp(s, 1, loss=pinball, max_iters=10).model))
+
+    table = np.random.default_rng(0).random((20, 20))
+    s, level, scale = jm.build_schedule(table, backend=name), [0.8], np.full(2, 0.5)
+    assert share_below() == pytest.approx(0.8, abs=0.1)
+    level[0] = 0.2
+    assert share_below() == pytest.approx(0.2, abs=0.1)
+    scale *= 2.5
+    assert share_below() == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize("loss", ["gaussian", "huber"])
+def test_values_whose_squares_vanish_are_refused(loss):
+    table = np.outer([1, 2, 3], [1.0, 2])
+    with pytest.raises(ValueError, match="would vanish in float32; rescale them, or use float64"):
+        jm.cp_gcp(table * 1e-20, 1, loss=loss)
+    assert_close(dense_model(*jm.cp_gcp(table * 1e-15, 1, loss=loss).model), table * 1e-15, 1e-2)

@@ -142,3 +142,10 @@ def test_the_search_reads_a_schedules_tensor_back(shape, nnz, options):
     back = tensor_of(jm.build_schedule(x, **options))
     assert np.array_equal(back.coords, x.coords)
     assert_close(back.values, x.values, 1e-6)
+
+
+def test_a_right_start_keeps_its_size_however_large_the_values():
+    s, options = on_host((counts((20, 15)) > 0) * 1e12), {"weight": 0.1, "reg": 1.0}
+    first = jm.cp_implicit(s, 2, max_iters=30, **options)
+    again = jm.cp_implicit(s, 2, init=first.model, fixed_modes=[1], max_iters=1, **options)
+    assert again.loss == pytest.approx(first.loss, rel=1e-3)

@@ -13,6 +13,7 @@ from jaxmttkrp._io.table.layout import Wanted
 from jaxmttkrp._io.table.options import ReadOptions, find_mode
 from jaxmttkrp._io.table.sources import open_table
 from jaxmttkrp._io.table.spelling import TEXT, as_labels, find_labels
+from jaxmttkrp._util.errors import HeaderWarning, silenced
 
 
 def read_display_names(
@@ -55,9 +56,8 @@ def _read(source: object, wanted: set[str], code_page: str | None) -> dict[str, 
     options = ReadOptions(header=not by_place)
     names: dict[str, str] = {}
     known = pa.array(sorted(wanted), TEXT)
-    with warnings.catch_warnings():
-        # Read as a row, a header names an id that no mode has, which does no harm.
-        warnings.filterwarnings("ignore", ".*looks like a header")
+    # Read as a row, a header names an id that no mode has, which does no harm.
+    with silenced(HeaderWarning):
         spellings = [] if by_place else [[column] for column in columns]
         with open_table(source, Wanted(spellings), options, code_page) as table:
             places = [table.place(column, columns) for column in columns]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from jaxmttkrp._io.table.columns import numbered
 from jaxmttkrp._io.table.options import ReadOptions
+from jaxmttkrp._util.errors import HeaderWarning, warn
 
 # Readers split at one character, so the `::` of the larger MovieLens files is replaced by this.
 DOUBLE_COLON = "\x01"
@@ -220,7 +221,7 @@ def _check_above_rows(lines: list[_Line], full: list[_Line], path: str) -> None:
     if not any(_numbers(first)) and all(
         _shares_numbers(line, last) for line in full[1:] or [first]
     ):
-        warnings.warn(
+        warn(
             f"{path}, line {first.start + 1}: read as a row, though it looks like a header",
-            stacklevel=2,
+            HeaderWarning,
         )

@@ -21,11 +21,13 @@ from jaxmttkrp._schedule.layout import Schedule
 from jaxmttkrp._solvers import driver, slices, starts
 from jaxmttkrp._solvers.completion import bayes, pilot, problem, ridge
 from jaxmttkrp._solvers.completion.problem import Options
-from jaxmttkrp._solvers.cp import CP
+from jaxmttkrp._solvers.cp import CP, norm_if_full
 from jaxmttkrp._solvers.state import Histories, Method, State
+from jaxmttkrp._tensor.matching import Axes, reindexed
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.errors import warn
 
 _PATIENCE = 5
 
@@ -59,8 +61,8 @@ def cp_complete(
         init: as for `cp_als`, or `"pilot"`: a short run at a higher rank, reduced to `rank`.
         reg: minimise the squared error plus `reg * density * ‖weights‖²` instead, where the
             density leaves out empty slices. Those get rows of zeros.
-        validation: a tensor of held-out entries. The run then stops once their error has not
-            fallen for five sweeps, and returns the model that had the least.
+        validation: a tensor of held-out entries, matched by label. The run then stops once their
+            error has not fallen for five sweeps, and returns the model that had the least.
         mask: for a dense `x`, an array of its shape that is true where the entry is known.
         fixed_modes: as for `cp_als`. If only one mode is free and there is no `reg`, its rows
             without entries keep their values in `init`, and the other rows are drawn towards them.
@@ -127,9 +129,19 @@ def _held_out(s: Schedule, validation: object) -> tuple[Array, Array]:
     if isinstance(validation, Schedule):
         raise TypeError("validation must be a tensor, not a schedule")
     v = as_tensor(without_missing(validation))
-    if v.ndim != len(s.shape) or np.any(np.greater(v.shape, s.shape)):
+    theirs, ours = Axes(v.mode_names, v.labels), Axes(s.mode_names, s._labels or [None] * v.ndim)
+    last = np.array([v.shape]) - 1
+    if v.ndim != len(s.shape) or np.any(reindexed(last, theirs, ours) >= s.shape):
         raise ValueError(f"validation has shape {v.shape}, which does not fit in {s.shape}")
-    return v.coords.T, v.values.astype(s.dtype)
+    coords = reindexed(v.coords, theirs, ours)
+    if not (is_known := (coords >= 0).all(axis=1)).any():
+        raise ValueError("every entry of validation has a label that the tensor lacks")
+    if unknown := np.count_nonzero(~is_known):
+        warn(
+            f"{unknown:,} of validation's {v.nnz:,} entries are left out, as the tensor lacks "
+            "their labels"
+        )
+    return coords[is_known].T, v.values[is_known].astype(s.dtype)
 
 
 def _as_best(model: CPModel, fit: Array, error: Array) -> dict[str, Array]:
@@ -153,7 +165,7 @@ def _scores(state: State, past: Histories) -> tuple[Array | None, ...]:
 
 METHOD = Method(
     result=CompletionResult,
-    family=CP(chosen=_best_model),
+    family=CP(chosen=_best_model, typical_norm=norm_if_full),
     passes=3 * (ridge.CG_STEPS + 1),
     copies=3,
     kept=2,

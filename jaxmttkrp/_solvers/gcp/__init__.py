@@ -11,9 +11,10 @@ from jaxmttkrp._io.atomic import StrPath
 from jaxmttkrp._methods.results import GCPResult
 from jaxmttkrp._ops.arguments import as_schedule
 from jaxmttkrp._solvers import driver, slices, starts
-from jaxmttkrp._solvers.cp import CP
+from jaxmttkrp._solvers.cp import CP, norm_if_full
 from jaxmttkrp._solvers.gcp import descent, zeros
 from jaxmttkrp._solvers.gcp.objective import Objective
+from jaxmttkrp._solvers.gcp.own_loss import OwnLoss
 from jaxmttkrp._solvers.state import Method
 from jaxmttkrp._tensor.origin import warn_of_summed_repeats
 from jaxmttkrp._util.arrays import Array
@@ -65,7 +66,8 @@ def cp_gcp(
         warn_of_summed_repeats(x)
         x = without_missing(x)
     s = as_schedule(x)
-    loss_parameter, needs_positive = Objective.checked(loss, loss_parameter, s.dtype)
+    loss_parameter, needs_positive = Objective.checked(loss, loss_parameter)
+    loss = OwnLoss(loss, s.dtype) if callable(loss) else loss
     bounded = driver.all_or_some_modes(s, "nonnegative", nonnegative)
     if needs_positive:
         bounded = tuple(range(len(s.shape)))
@@ -80,7 +82,8 @@ def cp_gcp(
     shared = driver.Shared(
         rank, key, init, max_iters, tol, fixed_modes, sort, progress, callback, checkpoint
     )
-    return driver.run(_SAMPLING if objective.samples else METHOD, s, options, shared)
+    method = _SAMPLING if objective.samples else METHOD if objective.has_zeros else _OF_STORED
+    return driver.run(method, s, options, shared)
 
 
 METHOD = Method(
@@ -94,3 +97,4 @@ METHOD = Method(
     step=descent.step,
 )
 _SAMPLING = METHOD._replace(kept=METHOD.kept + zeros.COPIES)
+_OF_STORED = METHOD._replace(family=CP(typical_norm=norm_if_full))

@@ -20,6 +20,7 @@ from jaxmttkrp._solvers import slices
 from jaxmttkrp._solvers.gcp import zeros
 from jaxmttkrp._util.arrays import Array
 from jaxmttkrp._util.checks import checked_amount, checked_choice
+from jaxmttkrp._util.libraries import is_tracer
 
 # The least model value that a loss with a bound sees. Counts divided by it stay finite.
 _LEAST_POSITIVE = 1e-30
@@ -40,7 +41,7 @@ class Objective(NamedTuple):
 
     @staticmethod
     def checked(
-        loss: str | Callable[[Array, Array], Array], parameter: float | None, dtype: np.dtype
+        loss: str | Callable[[Array, Array], Array], parameter: float | None
     ) -> tuple[float | None, bool]:
         """A valid loss's parameter, and whether it needs a positive model."""
         named = None if callable(loss) else LOSSES[checked_choice("loss", loss, list(LOSSES))]
@@ -50,14 +51,7 @@ class Objective(NamedTuple):
                 raise ValueError(f"loss_parameter is for the {' and '.join(takers)} losses")
             if not (parameter := float(checked_amount("loss_parameter", parameter))):
                 raise ValueError("loss_parameter must be above 0")
-        if named is not None:
-            return parameter or named.parameter, named.positive
-        assert callable(loss)
-        number = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(dtype))
-        found = jax.eval_shape(loss, number, number)
-        if getattr(found, "shape", None) != () or not jnp.issubdtype(found.dtype, jnp.floating):
-            raise TypeError(f"loss(value, model) must give one float for two, not {found}")
-        return None, False
+        return (None, False) if named is None else (parameter or named.parameter, named.positive)
 
     def check_data(self, s: Schedule) -> None:
         """Refuse a tensor that the loss is not for. Traced values give a loss of NaN instead."""
@@ -66,6 +60,13 @@ class Objective(NamedTuple):
                 f"a tensor of shape {s.shape} has too many absent entries to weigh; drop its empty "
                 "slices"
             )
+        if self.loss in ("gaussian", "huber") and not is_tracer(ops.norm(s)):
+            limits, size = np.finfo(s.dtype), float(ops.norm(s)) / math.sqrt(s.nnz)
+            if 0 < size < math.sqrt(limits.tiny / limits.eps):
+                raise ValueError(
+                    f"the values are about {size:.0e}, so their squared errors would vanish in "
+                    f"{s.dtype}; rescale them" + ", or use float64" * (s.dtype == np.float32)
+                )
         if (domain := self.domain) is None:
             return
         rule = f"under the {self.loss} loss every value must be {domain.words}"

@@ -1,13 +1,11 @@
 """The Tucker decomposition, by higher-order orthogonal iteration."""
 
+import contextlib
 import dataclasses
-import functools
-import importlib
 from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from jaxmttkrp._dense import sums
 from jaxmttkrp._io.atomic import StrPath
@@ -24,6 +22,7 @@ from jaxmttkrp._solvers.tucker.singular import leading_vectors
 from jaxmttkrp._solvers.tucker.start import STARTS
 from jaxmttkrp._tensor.model import TuckerModel
 from jaxmttkrp._util.arrays import Array
+from jaxmttkrp._util.blas import one_blas_thread
 
 
 @jax.tree_util.register_dataclass
@@ -72,14 +71,8 @@ def tucker_als(
     )
     s = as_schedule(x)
     # After each small eigenproblem, BLAS's idle threads would spin on the kernels' cores.
-    with _thread_pools().limit(limits=None if ops.namespace(s) is np else 1, user_api="blas"):
+    with contextlib.nullcontext() if ops.namespace(s) is np else one_blas_thread():
         return driver.run(METHOD, s, Options(), shared)
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    importlib.import_module("scipy.linalg")  # which loads the LAPACK that JAX calls
-    return ThreadpoolController()
 
 
 def init(s: Schedule, start: TuckerModel, options: Options) -> State:

@@ -47,10 +47,10 @@ def test_a_kernels_error_reaches_the_caller_and_the_kernel_is_tried_again(produc
     def fail(*_):
         raise RuntimeError("LLVM gave up")
 
+    traced, s, factors = product(1203)
     with monkeypatch.context() as patch:
         patch.setattr(machine_code, "object_file", fail)
         with pytest.raises(RuntimeError, match="LLVM gave up"):
-            compile_all([product(1203)[0]])
-    traced, s, factors = product(1203)
+            compile_all([traced])
     (compiled,) = compile_all([traced])
     assert_close(compiled(s, factors), dense_mttkrp(to_dense(X), factors, 0))

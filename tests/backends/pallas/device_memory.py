@@ -33,7 +33,7 @@ MEMORY_CASES = [
     *((name, (300, 8_000_009, 50)) for name in ("als", "apr", "complete", "gcp")),
     ("als", (5_000_011, 4_000_000, 166)),
 ]
-TEST_NONZEROS = 20 * M
+TEST_NONZEROS = 20_000_000
 
 
 def largest_pass(shape, nnz, mode):
