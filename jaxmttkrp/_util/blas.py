@@ -8,24 +8,18 @@ from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
 
-_lock, _limit, _users = threading.Lock(), contextlib.ExitStack(), 0
+_is_limited = threading.Lock()
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """A block in which BLAS has one thread. Of blocks that overlap, the last restores the rest."""
-    global _users
-    with _lock:
-        if not _users:
-            _limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
+    """A block in which BLAS has one thread. One that starts inside another changes nothing."""
+    with contextlib.ExitStack() as stack:
+        # It would otherwise take the limit of 1 for the setting to restore.
+        if _is_limited.acquire(blocking=False):
+            stack.callback(_is_limited.release)
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()
 
 
 @functools.cache

@@ -7,7 +7,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 import jaxmttkrp as jm
 from tests.support import assert_close, dense_mttkrp, random_factors, random_tensor, to_dense
@@ -70,7 +70,7 @@ def test_overlapping_calls_leave_the_settings_of_the_process_as_they_were(solve)
     s = jm.build_schedule(X)
     solve(s, 2, init="random", max_iters=1)
     inside, first_is_done = [threading.Event(), threading.Event()], threading.Event()
-    with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
+    with ThreadPoolExecutor(2) as pool:
         before = settings()
         list(pool.map(run, range(2)))
         assert settings() == before

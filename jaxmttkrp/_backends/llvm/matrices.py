@@ -1,7 +1,10 @@
 """The `Algebra` of `_dense/rowwise.py` as code inside a kernel.
 
-A row is one LLVM vector of the matrix's width, which LLVM cuts into registers. Elementwise
-operations are lazy: their code is written where a loop asks for a row, and so they all fuse.
+A row is one LLVM vector, which LLVM cuts into registers. Its length is the matrix's width rounded
+up to a power of two, since LLVM would take any other apart into scalars between two blocks of code.
+The spare lanes are undefined, and cost nothing.
+
+Elementwise operations are lazy: their code is written where a loop asks for a row, so they fuse.
 """
 
 import functools
@@ -54,7 +57,7 @@ def load(buffer: Buffer, index: tuple[Number, ...], width: int, first: Number = 
     """A row's `width` numbers from its column `first`. A single number is no vector."""
     if width == 1:
         return buffer[*index, first]
-    return buffer[*index, Columns(first, ((0, width, 0),))].vectors[0]
+    return _resized(buffer[*index, Columns(first, ((0, width, 0),))].vectors[0], _lanes(width))
 
 
 def store(
@@ -62,12 +65,25 @@ def store(
 ) -> None:
     """The reverse of `load`. Flags become 0 and 1."""
     place = first if width == 1 else Columns(first, ((0, width, 0),))
-    buffer[*index, place] = row if row.is_float else row.to(buffer.dtype)
+    buffer[*index, place] = _resized(row if row.is_float else row.to(buffer.dtype), width)
 
 
 def zeros(width: int, dtype: Any) -> Variable:
     """A row to add to."""
-    return Variable(0, type_of(dtype) if width == 1 else ir.VectorType(type_of(dtype), width))
+    kind = type_of(dtype)
+    return Variable(0, kind if width == 1 else ir.VectorType(kind, _lanes(width)))
+
+
+def _lanes(width: int) -> int:
+    return 1 << (width - 1).bit_length()
+
+
+def _resized(row: Value, length: int) -> Value:
+    """A vector that is cut short, or lengthened with undefined lanes. A scalar stays."""
+    if (count := getattr(row.type, "count", length)) == length:
+        return row
+    undefined = Value(ir.Constant(row.type, ir.Undefined))
+    return shuffle(row, [min(i, count) for i in range(length)], undefined)
 
 
 def combination(
@@ -90,12 +106,15 @@ def _pairs(count: int) -> Iterator[list[Number]]:
         yield [count - 1]
 
 
-def _across(combine: Callable[[Value, Value], Value], neutral: float, row: Value) -> Value:
+def _across(
+    combine: Callable[[Value, Value], Value], neutral: float, row: Value, width: int
+) -> Value:
     """A row's entries combined into one number, by halves."""
-    if (width := getattr(row.type, "count", 1)) == 1:
+    if (count := _lanes(width)) == 1:
         return row
-    count = 1 << (width - 1).bit_length()
-    row = shuffle(row, [min(i, width) for i in range(count)], constant(neutral, row.type))
+    row = shuffle(
+        row, [i if i < width else count for i in range(count)], constant(neutral, row.type)
+    )
     while count := count // 2:
         row = combine(shuffle(row, range(count)), shuffle(row, range(count, 2 * count)))
     return language.lane(row, 0)
@@ -222,16 +241,16 @@ class KernelAlgebra(Algebra):
         return Lazy(array.height, array.width, self.dtype, lambda _: row)
 
     def arange(self, length: int) -> Lazy:
-        kind, numbers = zeros(length, self.dtype).type, list(map(float, range(length)))
+        kind, numbers = zeros(length, self.dtype).type, list(map(float, range(_lanes(length))))
         row = Value(ir.Constant(kind, numbers if length > 1 else 0.0))
         return Lazy(1, length, self.dtype, lambda _: row)
 
     def row_sums(self, array: Lazy) -> Lazy:
-        return Lazy(array.height, 1, self.dtype, lambda i: _row_sum(array[i]))
+        return Lazy(array.height, 1, self.dtype, lambda i: _row_sum(array[i], array.width))
 
     def row_maxima(self, array: Lazy) -> Lazy:
         largest = functools.partial(_across, language.maximum, -np.inf)
-        return Lazy(array.height, 1, self.dtype, lambda i: largest(array[i]))
+        return Lazy(array.height, 1, self.dtype, lambda i: largest(array[i], array.width))
 
     def column_sums(self, matrix: Lazy) -> Lazy | Sum:
         if matrix.height is None:
@@ -302,7 +321,7 @@ class KernelAlgebra(Algebra):
             for i in loop(size):
                 for j in loop(i):
                     a, b = load(work, (i,), size), load(work, (j,), size)
-                    aa, bb, ab = _row_sum(a * a), _row_sum(b * b), _row_sum(a * b)
+                    aa, bb, ab = (_row_sum(terms, size) for terms in (a * a, b * b, a * b))
                     with when((ab * ab > aa * bb * (16 * least)) & (aa > least) & (bb > least)):
                         rotated.set(1)
                         _rotate((work, vectors), i, j, (bb - aa) / (ab * 2))
