@@ -159,17 +159,17 @@ class Llvm(Backend):
         composed: Callable[..., tuple[Array, Array, Array]],
     ) -> tuple[Array, Array, Array]:
         args = core, means, variances, scale
-        if not (kernels := _module("kernels")).fits_slices(core.passes[mode], means[mode]):
+        if isinstance(core.passes[mode].parts[0], Dense) or _is_too_wide(means[mode]):
             return composed(*args)
-        fast = functools.partial(kernels.slice_moments, mode=mode)
+        fast = functools.partial(_module("kernels").slice_moments, mode=mode)
         return _generated(fast, composed, args, (means[mode],) * 3)
 
     def slice_squares(
         self, core: Core, factors: Factors, mode: int, composed: Callable[..., Array]
     ) -> Array:
-        if not (kernels := _module("kernels")).fits_slices(core.passes[mode], factors[mode]):
+        if _is_too_wide(factors[mode]):
             return composed(core, factors)
-        fast = functools.partial(kernels.slice_squares, mode=mode)
+        fast = functools.partial(_module("kernels").slice_squares, mode=mode)
         column = jax.ShapeDtypeStruct((core.shape[mode], 1), factors[mode].dtype)
         return _generated(fast, composed, (core, factors), column)
 
@@ -235,6 +235,11 @@ class Llvm(Backend):
     def hals(self, guess: Array, rhs: Array, normal: Array, passes: int) -> Array:
         fast, plain = (functools.partial(f, passes=passes) for f in (_module("kernels").hals, hals))
         return _generated(fast, plain, (guess, rhs, normal), guess)
+
+
+def _is_too_wide(factor: Array) -> bool:
+    """Whether a rank is beyond the kernels whose code grows with it."""
+    return factor.shape[1] > _module("steps").WIDEST
 
 
 def _module(name: str) -> Any:

@@ -19,7 +19,6 @@ from jaxmttkrp._backends.llvm import (
     nonnegative,
     slice_fits,
     sparse,
-    steps,
     update,
 )
 from jaxmttkrp._backends.llvm.bands import Bands
@@ -79,17 +78,11 @@ def entry_sum(core: Core, factors: Factors, formula: Formula) -> Array:
             lax.optimization_barrier(_reweighted(core, factors, formula, 0))
         )
     if isinstance(first := one.parts[0], Dense):
-        ones = jnp.ones((core.shape[1], 1), dtype)
-        sums = _multiply_dense(first.values, ones, factors, formula, 0)
+        sums = _dense_row_sums(first.values, factors, formula, 0)
     else:
         per_task = ShapeDtypeStruct((len(first.tasks),), dtype)
         sums = _visit(sparse.entry_sums, [per_task], one, factors, 0, formula)[0]
     return column_sums(sums.reshape(-1, 1))[0]
-
-
-def fits_slices(one: Pass, factor: Array) -> bool:
-    """Whether the next two kernels can run a pass. Their code grows with the rank."""
-    return not isinstance(one.parts[0], Dense) and factor.shape[1] <= steps.WIDEST
 
 
 def slice_moments(
@@ -105,6 +98,9 @@ def slice_moments(
 def slice_squares(core: Core, factors: Factors, mode: int) -> Array:
     """See `slice_sums.slice_squares`."""
     one, column = core.passes[mode], ShapeDtypeStruct((core.shape[mode], 1), factors[mode].dtype)
+    if isinstance(first := one.parts[0], Dense):
+        square = Formula.of(lambda _, model: model * model, column.dtype)
+        return _dense_row_sums(first.values, factors, square, mode)
     return _visit(slice_fits.slice_squares, [_output(column, one)], one, factors, mode)[0].rows
 
 
@@ -192,6 +188,12 @@ def _multiply_dense(
         entrywise = matmul.Entrywise(formula, factors[mode], transposed)
     partial = Sized(ShapeDtypeStruct((len(matrix), *out.shape), out.dtype), 2)
     return call(matmul.multiply_dense, [out, partial], [Sized(matrix, 3), right, entrywise])[0]
+
+
+def _dense_row_sums(matrix: Array, factors: Factors, formula: Formula, mode: int) -> Array:
+    """A column with each row's sum of `formula(value, model)`."""
+    ones = jnp.ones_like(factors[1 - mode], shape=(len(factors[1 - mode]), 1))
+    return _multiply_dense(matrix, ones, factors, formula, mode)
 
 
 def _fuses(formula: Formula, one: Pass, factor: Array) -> bool:
