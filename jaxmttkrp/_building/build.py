@@ -1,6 +1,9 @@
 """`build_schedule`: a caller's tensor and options, on one device or on a mesh."""
 
+import hashlib
+import json
 import os
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +13,7 @@ from jaxmttkrp._backends import backend_named, backend_names
 from jaxmttkrp._building.builder import Builder
 from jaxmttkrp._building.choice import resolve_backend
 from jaxmttkrp._distributed.placement import MeshPlacement
+from jaxmttkrp._distributed.processes import Processes
 from jaxmttkrp._distributed.shards import local_shards
 from jaxmttkrp._formats.hybrid import Format
 from jaxmttkrp._interop import as_tensor
@@ -63,9 +67,7 @@ def build_schedule(
         else:
             builder, x = _builder(chosen, backend, Placement(on_host=on_host)), as_tensor(x)
             s = builder.schedule([Entries.of(x)], variable, merge, x.mode_names)
-    if isinstance(x, SparseTensor):
-        object.__setattr__(s, "_labels", x.labels)
-    return s
+    return s._labelled(x.labels) if isinstance(x, SparseTensor) else s
 
 
 def _builder(format: Format, backend: str, placement: Placement) -> Builder:
@@ -87,5 +89,24 @@ def _on_mesh(
         settings = {"back end": builder.backend, "precision": builder.dtype.name}
         processes.require_same(settings | {"merge_modes": merge, "format": repr(format)})
         shards = local_shards(x, placement)
-        named = filter(None, processes.share(getattr(x, "mode_names", None)))
-        return builder.schedule(shards, variable, merge, next(map(tuple, named), None))
+        return builder.schedule(shards, variable, merge, _common_mode_names(x, processes))
+
+
+def _common_mode_names(x: object, processes: Processes) -> tuple[str, ...] | None:
+    """Parts are joined by their indices, so those that have names or labels must have the same."""
+    own: dict[str, Any] = {}
+    if isinstance(x, SparseTensor):
+        own["mode names"] = x.mode_names
+        for mode, labels in enumerate(x.labels if processes.count > 1 else ()):
+            if labels is not None:
+                text = json.dumps(labels.tolist())
+                own[f"labels in mode {mode}"] = hashlib.sha256(text.encode()).hexdigest()
+    common: dict[str, Any] = {}
+    for part in processes.share(own):
+        for what, value in part.items():
+            if value is not None and common.setdefault(what, value) != value:
+                raise ValueError(
+                    f"the processes' parts have different {what}; their indices must be those of "
+                    "one whole tensor"
+                )
+    return tuple(common["mode names"]) if "mode names" in common else None

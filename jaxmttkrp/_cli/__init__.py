@@ -25,6 +25,15 @@ _COMMANDS = (
     *("check", "convert", "doctor", "stats", "bench"),
 )
 
+# Abbreviations that a release took, and that a later flag has made ambiguous.
+_ITERS = {"--it": "--iters", "--ite": "--iters"}
+_ABBREVIATIONS = {
+    "cpd": _ITERS,
+    "ranks": _ITERS | {"--v": "--value"},
+    "top": {"--e": "--encoding"},
+    "bench": {"--ba": "--backend"},
+}
+
 _PROGRAM = "jaxmttkrp"
 # 128 plus the signal's number, as a shell reports it.
 _BROKEN_PIPE = 141
@@ -95,13 +104,19 @@ def _run(argv: Sequence[str] | None) -> int:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     try:
-        args = parser.parse_args(argv)
+        args = parser.parse_args(_unabbreviated(sys.argv[1:] if argv is None else argv))
     except SystemExit as stop:
         return int(stop.code or 0)
     if "run" not in args:
         parser.print_help(sys.stderr)
         return 2
     return args.run(args) or 0
+
+
+def _unabbreviated(words: Sequence[str]) -> list[str]:
+    flags = _ABBREVIATIONS.get(words[0], {}) if words else {}
+    parts = (word.partition("=") for word in words)
+    return [flags.get(flag, flag) + equals + value for flag, equals, value in parts]
 
 
 class _Parser(argparse.ArgumentParser):

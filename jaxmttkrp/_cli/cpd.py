@@ -70,12 +70,14 @@ def run(args: argparse.Namespace) -> int:
     if not outputs.leads(args):
         return 130 if interrupted else 0
 
+    written = problem.for_all_data(result)
+
     def about() -> dict[str, Any]:
         job = {"shape": loaded.tensor.shape, "nnz": nnz, "rank": args.rank, "method": args.method}
-        return job | solving.summary(problem, result) | {"weights": result.model.weights.tolist()}
+        return job | solving.summary(problem, result) | {"weights": written.model.weights.tolist()}
 
     closing_lines = solving.closing_lines(problem, result, interrupted)
-    outputs.write_and_show(args, loaded, result, seconds, about, closing_lines)
+    outputs.write_and_show(args, loaded, written, seconds, about, closing_lines)
     if interrupted:
         raise KeyboardInterrupt
     return 0
@@ -87,7 +89,7 @@ def _fit(args: argparse.Namespace, mesh: "Mesh | None", load: Callable[[], Loade
     in_parts, began = args.coordinator is not None, time.perf_counter()
     _check_memory(args, None)
     loaded = load()
-    x = loaded.tensor
+    x = solving.tensor_to_fit(args, loaded)
     outputs.check_paths(args, loaded)
     if not in_parts:
         outputs.say(args, f"{args.tensor}: {inputs.describe(x.shape, x.nnz)}")

@@ -15,6 +15,8 @@ from jaxmttkrp._cli import outputs
 from jaxmttkrp._cli.runtime import amount, at_least, whole_numbers
 from jaxmttkrp._fitting.ranking import RankedHoldout
 from jaxmttkrp._interop import as_cp_model
+from jaxmttkrp._io.model_files import load_description, load_model
+from jaxmttkrp._io.tensor_files import Loaded
 from jaxmttkrp._methods import METHODS
 from jaxmttkrp._methods.listing import Flag
 from jaxmttkrp._methods.results import Result
@@ -122,6 +124,12 @@ def start_names(args: argparse.Namespace) -> list[str]:
     return [name for name, _ in METHODS[args.method].method().starts]
 
 
+def tensor_to_fit(args: argparse.Namespace, loaded: Loaded) -> SparseTensor:
+    """The tensor. A labelled `--init` needs the old indices of a renumbered one as its labels."""
+    is_labelled = args.init is not None and load_description(args.init) is not None
+    return loaded.labelled() if is_labelled else loaded.tensor
+
+
 def prepare(args: argparse.Namespace, x: SparseTensor, mesh: "Mesh | None" = None) -> "Problem":
     """Schedule the tensor, and turn the options into the solver's."""
     from jaxmttkrp._fitting.problem import pose
@@ -200,15 +208,13 @@ def _value(args: argparse.Namespace, flag: Flag, x: SparseTensor) -> Any:
 
 
 def _start(args: argparse.Namespace, x: SparseTensor) -> CPModel:
-    from jaxmttkrp._io.model_files import load_description, load_model
-
     try:
         model = as_cp_model(load_model(args.init))
     except FileNotFoundError:
         names = ", ".join(start_names(args))
         raise ValueError(f"--init {args.init} is no model's file, nor one of {names}") from None
     if load_description(args.init) is not None:
-        model = rearranged(model, LabelledModel.load(args.init)._axes, Axes(x.mode_names, x.labels))
+        model = rearranged(model, LabelledModel.load(args.init)._axes, Axes.of(x))
     if model.shape != x.shape:
         raise ValueError(
             f"--init {args.init} has shape {model.shape}, but the tensor has {x.shape}"

@@ -60,7 +60,9 @@ def run(args: argparse.Namespace) -> None:
         ranks = checked_ranks(args.rank if args.rank[1:] else args.rank[0], shape, base=1)
         options = {"max_iters": args.iters, "tol": args.tol, "init": _start(args)}
         scheduling = {"format": args.format, "backend": args.backend}
-        problem = pose(loaded.tensor, TUCKER, options, None, args.seed, **scheduling)
+        problem = pose(
+            solving.tensor_to_fit(args, loaded), TUCKER, options, None, args.seed, **scheduling
+        )
         loaded = loaded._replace(tensor=enough_to_label(loaded.tensor))
         s, core, scheduled = problem.schedule, " x ".join(map(str, ranks)), time.perf_counter()
         outputs.say(args, f"core {core}, {s.format} on {s.backend}, {s.dtype}")

@@ -4,6 +4,8 @@ import numpy as np
 
 from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._interop.canonical import canonical, check_same_shape
+from jaxmttkrp._io.model_files import Described, aligned
+from jaxmttkrp._tensor.matching import Axes
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.sorting import run_pointers
 
@@ -18,10 +20,13 @@ def match_score(a: object, b: object) -> float:
     Two components score the product of their columns' cosines, or 0 if that is negative. The
     result is the mean over the best one-to-one pairing, which has as many pairs as the smaller
     rank. The order of components, their scales, and signs flipped in pairs make no difference.
+    Two labelled models are matched by label.
 
     >>> match_score([np.eye(2), np.eye(2)], [np.eye(2)[::-1], 3 * np.eye(2)[::-1]])
     1.0
     """
+    if isinstance(b, Described):
+        a = aligned(a, b._axes, b.model.shape)
     a, b = canonical(a), canonical(b)
     if a.shape != b.shape:
         raise ValueError(f"the models have different shapes, {a.shape} and {b.shape}")
@@ -83,7 +88,8 @@ def core_consistency(x: object, model: object) -> float:
     >>> round(core_consistency(np.ones((2, 2, 2)), [np.ones((2, 1))] * 3))
     100
     """
-    x, model = as_tensor(x), canonical(model)
+    x = as_tensor(x)
+    model = canonical(aligned(model, Axes.of(x), x.shape))
     check_same_shape(model, x.shape)
     if not core_fits(model.rank, x.ndim):
         raise ValueError(

@@ -56,10 +56,14 @@ def moved_rows(
         return rows + _projected_rows(model, x, mode)
     if method == "implicit":
         return _weighted_rows(model, options, x, mode, rows).astype(rows.dtype)
-    if method not in ("als", "apr"):
+    own = plain_options(METHODS[method], options, x.ndim)
+    l1 = np.broadcast_to(own.get("l1", 0), x.ndim)[mode]
+    is_constrained = method == "als" and (mode in own.get("nonnegative", ()) or l1 > 0)
+    if method not in ("als", "apr") or is_constrained:
         raise ValueError(
-            f"under the method {method}, a label cannot be updated from its new rows alone; give "
-            "its old rows too, and set replace (--replace)"
+            f"under the method {method}{' with nonnegative or l1' * bool(is_constrained)}, a label "
+            "cannot be updated from its new rows alone; give its old rows too, and set replace "
+            "(--replace)"
         )
     return rows + new_rows(model, method, options, 1.0, x, mode)
 

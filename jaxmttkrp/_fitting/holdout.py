@@ -42,6 +42,11 @@ class Holdout(NamedTuple):
         """What the error is called."""
         return "deviance" if _by_events(self.likelihood) else "RMSE"
 
+    @property
+    def is_of_events(self) -> bool:
+        """Whether single events were set aside, and not whole entries."""
+        return _by_events(self.likelihood)
+
     def error_of(self, model: CPModel) -> float:
         """The error of a model on the host that was fitted to the rest."""
         factors = [model.factors[0] * model.weights, *model.factors[1:]]

@@ -48,6 +48,13 @@ class Problem(NamedTuple):
         runs = each_start(self.schedule, rank, starts, self.listing.solver(), self.key, options)
         return sorted(map(jax.device_get, runs), key=lambda result: -float(result.merit))
 
+    def for_all_data(self, result: Result) -> Result:
+        """A result whose rates are those of all events, where it was fitted to a share of them."""
+        if not isinstance(self.held_out, Holdout) or not self.held_out.is_of_events:
+            return result
+        weights = result.model.weights / (1 - self.held_out.share)
+        return result._replace(model=result.model._replace(weights=weights))
+
 
 def pose(
     x: SparseTensor,

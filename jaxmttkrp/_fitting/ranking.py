@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmttkrp._interop import as_model, as_tensor, to_host
-from jaxmttkrp._tensor.matching import places_among
+from jaxmttkrp._interop import as_cp_model, as_tensor, to_host
+from jaxmttkrp._io.model_files import aligned
+from jaxmttkrp._tensor.matching import Axes, reindexed
 from jaxmttkrp._tensor.model import CPModel
 from jaxmttkrp._tensor.ranking import best_in_blocks, items_of_each
 from jaxmttkrp._tensor.sparse import SparseTensor
@@ -158,7 +159,7 @@ def judge_ranking(
     The user is the first mode besides `items`. It warns if the model's nDCG is below popularity's.
 
     Args:
-        model: a result or a model of any method.
+        model: a result or a CP model of any method. A labelled one is matched with `x` by label.
         x: the tensor that was fitted.
         held_out: from `split`, or another table's tensor, which is matched by label. A new item
             then counts as a miss, and a new user is not asked.
@@ -169,7 +170,8 @@ def judge_ranking(
     >>> print(judge_ranking(model, [[1, 0, 0], [1, 1, 0]], [[0, 0, 1], [0, 0, 0]], count=1))
     nDCG@1: 1.0000 (popularity: 0.0000), recall@1: 1.0000 (popularity: 0.0000)
     """
-    (weights, factors), x = as_model(model), as_tensor(x)
+    x = as_tensor(x)
+    weights, factors = as_cp_model(aligned(model, Axes.of(x), x.shape))
     fitted = CPModel(to_host(weights), list(map(to_host, factors)))
     if fitted.shape != x.shape:
         raise ValueError(f"the model has shape {fitted.shape}, but x has {x.shape}")
@@ -189,10 +191,4 @@ def _in_indices_of(x: SparseTensor, held_out: SparseTensor) -> np.ndarray:
     if held_out.ndim != x.ndim or (all(names) and names[0] != names[1]):
         theirs, ours = names[1] or held_out.ndim, names[0] or x.ndim
         raise ValueError(f"held_out must have the modes of x, {ours}, not {theirs}")
-    coords = held_out.coords[held_out.values > 0]
-    for mode, (known, labels) in enumerate(zip(x.labels, held_out.labels, strict=True)):
-        if known is not None and labels is not None:
-            coords[:, mode] = places_among(labels, known)[coords[:, mode]]
-        elif held_out.shape[mode] > x.shape[mode]:
-            raise ValueError(f"held_out has shape {held_out.shape}, which is beyond {x.shape}")
-    return coords
+    return reindexed(held_out, "held_out", Axes.of(x), x.shape)[held_out.values > 0]

@@ -5,7 +5,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from jaxmttkrp._io.raw_entries import check_order
 from jaxmttkrp._io.text.blocks import write_rows
 from jaxmttkrp._io.text.ktensor import read_ktensor, read_matrix, write_ktensor
 from jaxmttkrp._io.text.lines import Lines
-from jaxmttkrp._tensor.matching import Axes
+from jaxmttkrp._tensor.matching import Axes, rearranged
 from jaxmttkrp._tensor.model import CPModel, Model, TuckerModel, array_names
 from jaxmttkrp._util.columns import largest_sizes
 from jaxmttkrp._util.errors import warn
@@ -55,6 +55,17 @@ KINDS: dict[type[Model], Kind] = {
 
 _SUFFIXES = {".npz": "npz", **dict.fromkeys([".ktensor", ".ktns", ".tns", ".txt"], "ktensor")}
 _SPLATT_ENDING = re.compile(r"(^|(?<=[/\\])|\.)(mode\d+|lambda|core)\.mat$")
+
+
+def aligned(model: object, axes: Axes, shape: Sequence[int]) -> object:
+    """A labelled model of this size, with its modes and rows in the order of `axes`.
+
+    Any other model stays as it is.
+    """
+    if not isinstance(model, Described) or sorted(model.model.shape) != sorted(shape):
+        return model
+    plain: Any = model.model  # of either kind
+    return rearranged(plain, model._axes, axes)
 
 
 def load_model(path: StrPath) -> Model:
@@ -194,6 +205,8 @@ def _read_splatt(prefix: str) -> Model:
     *factor_paths, weights_path = (prefix + name for name in splatt_paths(None, order))
     core_path = f"{prefix}core.mat"
     # Both kinds of model have the same names for their factors, so the later run's are there.
+    if os.path.exists(core_path) and os.path.exists(weights_path):
+        warn(f"{core_path} and {weights_path} are of two models; remove the one that is left over")
     if _written_at(core_path) > _written_at(weights_path):
         core, factors = read(core_path, 1), [read(path, None) for path in factor_paths]
         if core.size != math.prod(ranks := [factor.shape[1] for factor in factors]):

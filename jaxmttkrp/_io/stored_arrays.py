@@ -84,7 +84,7 @@ def _map_pieces(
         # Each thread reads its own pieces of a plain file. An archive can only be read in order.
         in_order = not (is_plain_file(stream) and hasattr(os, "pread"))
         if in_order and parts:
-            stream.seek(start)
+            _go_to(stream, start)
         for part in parts:
             data = stream.read((part.stop - part.start) * row_bytes) if in_order else None
             yield functools.partial(apply, part, data)
@@ -93,3 +93,11 @@ def _map_pieces(
         return map(operator.call, jobs())
     reuse_freed_memory()
     return map_ahead(operator.call, jobs(), usable_cores())
+
+
+def _go_to(stream: IO[bytes], place: int) -> None:
+    """Go forward by reading, since from Python 3.12 a seek turns off an archive's checksum."""
+    if place < stream.tell():
+        stream.seek(0)
+    for part in chunks(place - stream.tell(), _PIECE_BYTES):
+        stream.read(part.stop - part.start)

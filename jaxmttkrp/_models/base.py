@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmttkrp._interop import as_tensor
 from jaxmttkrp._io.model_files import Described
 from jaxmttkrp._methods import listing_named
 from jaxmttkrp._methods.likelihoods import GAUSSIAN, Likelihood
 from jaxmttkrp._methods.options import NotKept
 from jaxmttkrp._methods.results import Result
 from jaxmttkrp._models.labels import Mode, describe_modes
-from jaxmttkrp._tensor.matching import Axes
+from jaxmttkrp._tensor.matching import Axes, is_aligned
 from jaxmttkrp._tensor.model import Model
 
 if TYPE_CHECKING:
@@ -57,8 +58,13 @@ class Labelled(Described):
 
 
 def modes_of(model: object, x: object, base: int) -> list[Mode]:
-    """The modes of a model in any form: as the tensor `x` has them, or a labelled model does."""
-    if x is None and isinstance(model, Labelled):
+    """The modes of a model in any form: as the tensor `x` has them, or a labelled model does.
+
+    A labelled model keeps its own if `x` has the labels in another order.
+    """
+    if isinstance(model, Labelled) and (
+        x is None or not is_aligned(model._axes, Axes.of(as_tensor(x)))
+    ):
         return model._modes
     return describe_modes(model, x, base)
 

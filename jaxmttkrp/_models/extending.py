@@ -44,6 +44,12 @@ def extended_factor(
     unseen = indices == UNSEEN
     fresh = unseen | np.isin(indices, about.empty_periods)
     if known == "add" and not fresh.all():
+        if (aggregate := m._lookup.recipe["options"].get("aggregate")) not in (None, "sum"):
+            warn(
+                f"update adds the new rows to the old, but the table's aggregate is {aggregate!r}; "
+                "if any repeat an old row's labels, give the old rows too and set replace "
+                "(--replace)"
+            )
         start = np.where(fresh[:, None], 0, old[indices])
         fitted = moved_rows(m.model, m.method, m.options, x, mode, start)
     else:
@@ -56,12 +62,13 @@ def extended_factor(
         return mode, about, factor
     labels = pa.concat_arrays([m._lookup.labels[mode], keys.take(new_codes[unseen])]).to_pylist()
     if m._lookup.specs[mode].unit in SPANS:
-        # Periods stay in order and without gaps. An empty one means that nothing happened, or for
-        # completion that nothing is known.
+        # Periods stay in order and without gaps. An empty one means that nothing happened, where a
+        # row of zeros can say so, and otherwise that nothing is known.
         rows = {label: row for row, label in enumerate(labels)}
         labels = _all_periods(m, mode, labels)
         order = np.array([rows.get(label, -1) for label in labels])
-        filler = np.zeros_like(old[0]) if m._likelihood.absent_are_zeros else old.mean(axis=0)
+        is_zero = m._likelihood.absent_are_zeros and not m._likelihood.prediction(np.zeros(1)).any()
+        filler = np.zeros_like(old[0]) if is_zero else old.mean(axis=0)
         factor = np.vstack([factor, filler])[order]
         empty = np.flatnonzero(np.isin(order, [-1, *about.empty_periods]))
         about = about._replace(empty_periods=empty.tolist())

@@ -20,6 +20,7 @@ from jaxmttkrp._io.table.rows import RowReader, read_rows
 from jaxmttkrp._io.table.spelling import TEXT, as_labels, find_labels
 from jaxmttkrp._io.table.writing import label_field
 from jaxmttkrp._models.labels import Mode
+from jaxmttkrp._tensor.matching import mode_order
 from jaxmttkrp._tensor.sparse import SparseTensor
 
 UNSEEN = -1
@@ -174,10 +175,9 @@ class Lookup:
         names = [mode.name for mode in self.modes]
         if x.ndim != len(names):
             raise ValueError(f"the model has {len(names)} modes, but the tensor has {x.ndim}")
-        own = x.mode_names if x.mode_names and sorted(x.mode_names) == sorted(names) else names
-        labels = []
+        places, labels = mode_order(x.mode_names, tuple(names), x.ndim), []
         for mode in modes:
-            place, about = own.index(names[mode]) if own != names else mode, self.modes[mode]
+            place, about = places[mode], self.modes[mode]
             if x.labels[place] is None and about.labels is not None:
                 raise ValueError(f"the tensor has no labels to find in the model's {about.name!r}")
             keys = _all_labels(about._replace(labels=x.labels[place]), x.shape[place])

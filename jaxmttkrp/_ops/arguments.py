@@ -38,7 +38,8 @@ def as_schedule(x: object) -> Schedule:
     )
     with jax.enable_x64(True):
         rounded = jax.tree.map(lambda a: a.astype(np.float32) if a.dtype == np.float64 else a, x)
-    return dataclasses.replace(rounded, _built_in="float32")  # the caller has been told
+    # The caller has been told.
+    return dataclasses.replace(rounded, _built_in="float32")._labelled(x._labels)
 
 
 def checked_model(s: Schedule, model: object) -> CPModel:

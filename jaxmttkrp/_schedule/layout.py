@@ -176,12 +176,20 @@ class Schedule:
             shards, norm = _sharded_and_norm(np.asarray(values), held.shape, self.dtype)
         else:
             check_jax_can_run()
-            # A copy, since JAX reads it later, when the caller may have refilled the array.
-            on_device = values if isinstance(values, jax.Array) else jax.device_put(values.copy())
+            if not isinstance(values, jax.Array):
+                # JAX would cut integers to 32 bits, and read the caller's array at some later time.
+                values = jax.device_put(values.astype(self.dtype))
             run = jax.jit(_sharded_and_norm, static_argnums=(1, 2))
-            shards, norm = run(on_device, held.shape, self.dtype)
+            shards, norm = run(values, held.shape, self.dtype)
         core = dataclasses.replace(self._core, values=shards)
-        return dataclasses.replace(self, _core=core, _norm=norm, _digest=None)
+        return dataclasses.replace(self, _core=core, _norm=norm, _digest=None)._labelled(
+            self._labels
+        )
+
+    def _labelled(self, labels: tuple[np.ndarray | None, ...] | None) -> "Schedule":
+        """This schedule, which must be new, after it has been given these labels."""
+        object.__setattr__(self, "_labels", labels)
+        return self
 
     def __repr__(self) -> str:
         devices = "" if self.mesh is None else f", devices={self.mesh.size}"

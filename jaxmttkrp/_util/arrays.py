@@ -29,9 +29,12 @@ def filler(dtype: np.dtype) -> float:
 
 
 def is_padding(values: Array) -> Array:
-    """Which values are filler."""
-    xp: Any = values.__array_namespace__()
-    return (values == 0) & xp.signbit(values)
+    """Which values are filler. It goes by bits, since XLA takes a subnormal number for zero."""
+    if values.dtype.kind != "f":
+        xp: Any = values.__array_namespace__()
+        return xp.zeros_like(values, dtype=bool)
+    bits = np.dtype(f"i{values.dtype.itemsize}")
+    return values.view(bits) == bits.type(np.iinfo(bits).min)
 
 
 def lengthened(array: np.ndarray, length: int) -> np.ndarray:

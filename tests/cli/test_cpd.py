@@ -217,3 +217,27 @@ def test_a_large_file_is_read_in_a_thread_and_its_faults_are_reported(
     path.write_text("1 1 2\n2 1 four\n")
     assert main(command) == 1
     assert "line 2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["cpd", "tucker"])
+def test_a_start_is_matched_by_the_ids_of_a_renumbered_tensor(run, command):
+    table = np.outer([1, 2, 3, 4, 5], [1, 2])
+    for name, users in (("old.tns", [0, 1, 2, 3]), ("new.tns", [1, 2, 3])):
+        rows = [f"{10 * (i + 1)} {j + 1} {table[i, j]}\n" for i in users for j in (0, 1)]
+        Path(name).write_text("".join(rows))
+    assert run(f"{command} old.tns -r 1 --drop-empty -o old.npz")[0] == 0
+    fixed = "--fixed-modes 1" * (command == "cpd")
+    status, out, _ = run(f"{command} new.tns -r 1 --drop-empty --init old.npz --nowrite {fixed}")
+    assert (status, float(out.split()[-1])) == (0, pytest.approx(1, abs=1e-4))
+
+
+def test_a_model_of_some_events_is_written_with_the_rates_of_all(run):
+    jm.save("even.tns", np.full((20, 20), 100))
+    assert run("cpd even.tns -r 1 --method apr --holdout 0.3 -o even.npz")[0] == 0
+    rates = jm.predict(jm.load_model("even.npz"), np.argwhere(np.ones((20, 20))))
+    assert rates.mean() == pytest.approx(100, rel=0.02)
+
+
+@pytest.mark.parametrize("words", ["--it 2", "--ite=2"])
+def test_an_abbreviation_of_an_earlier_release_keeps_its_meaning(run, words):
+    assert "after 2 sweeps" in run(f"cpd x.tns -r 2 --tol 0 --nowrite {words}")[1]

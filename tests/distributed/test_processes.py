@@ -80,6 +80,8 @@ def test_parts_agree_on_the_base_and_the_shape(outcomes, case):
         ("not a tensor", "expected a tensor"),
         ("formats", "the same format"),
         ("variable", "variable_values needs the whole tensor"),
+        ("labels", "different labels in mode 0"),
+        ("names", "different mode names"),
         ("keys", "the same start (init and key)"),
         ("failing callback", "no more"),
         ("interrupt", "Interrupted: stopped after 128 sweeps"),

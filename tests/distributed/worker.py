@@ -40,6 +40,9 @@ def cases(me, mesh):
     def fit(**options):
         return np.asarray(jm.cp_als(s, 3, tol=0, **{"max_iters": 4} | options).fits).tolist()
 
+    def named(**names):
+        return jm.SparseTensor([[0, me]], [1], **names)
+
     def resumed():
         sweeps = []
         fit(max_iters=2, checkpoint=f"run{me}.npz")
@@ -70,6 +73,8 @@ def cases(me, mesh):
         "not a tensor": lambda: jm.build_schedule("text" if me == 1 else matrix, mesh=mesh),
         "formats": lambda: jm.build_schedule(matrix, "coo" if me else "csf", mesh=mesh),
         "variable": lambda: jm.build_schedule(matrix, variable_values=True, mesh=mesh),
+        "labels": lambda: jm.build_schedule(named(labels=[[f"user {me}"], None]), mesh=mesh),
+        "names": lambda: jm.build_schedule(named(mode_names=["a", "b" * (1 + me)]), mesh=mesh),
         "keys": lambda: fit(key=me),
         "failing callback": lambda: raise_in_process_2(ValueError("no more")),
         "interrupt": lambda: raise_in_process_2(KeyboardInterrupt()),

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxmttkrp as jm
 from jaxmttkrp._io.model_files import load_model
 from jaxmttkrp._io.npz import load_npz, save_npz
-from jaxmttkrp._io.tensor_files import load
+from jaxmttkrp._io.tensor_files import load, read_entries
 
 # Never written again: they stand for files that users keep.
 FROZEN = Path(__file__).parent / "frozen"
@@ -61,3 +62,12 @@ def test_a_shape_is_checked_against_the_file_before_allocating(tmp_path):
         np.lib.format.write_array_header_1_0(member, header)
     with pytest.raises(ValueError, match="disagrees with its size"):
         load_npz(path, "thing", 1)
+
+
+def test_the_last_range_of_a_file_checks_the_whole_checksum(tmp_path):
+    jm.save(path := tmp_path / "x.npz", np.full((200, 100), 1.5, np.float32))
+    data = bytearray(path.read_bytes())
+    data[data.rindex(np.float32(1.5).tobytes() * 4) + 2] ^= 0x80
+    path.write_bytes(data)
+    with pytest.raises(ValueError, match="corrupt"):
+        read_entries(str(path), (1, 2))

@@ -51,7 +51,8 @@ def test_files_that_cannot_hold_it_or_are_damaged(tmp_path):
         jm.load_model(tmp_path)
     with pytest.warns(UserWarning, match="core.mat is left from another model"):
         jm.save_model(tmp_path, [np.ones((2, 1))] * 3)
-    assert jm.load_model(tmp_path).rank == 1
+    with pytest.warns(UserWarning, match="are of two models"):
+        assert jm.load_model(tmp_path).rank == 1
 
 
 def test_pyttb():

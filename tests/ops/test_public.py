@@ -12,6 +12,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import jaxmttkrp as jm
+from jaxmttkrp._ops import ops
 from tests.support import assert_close, dense_mttkrp, random_factors, random_tensor, to_dense
 
 X = random_tensor((4, 5, 6), 25)
@@ -170,3 +171,16 @@ def test_bad_uses_of_with_values_name_their_cause(backend):
         s.with_values(X.values[1:])
     with pytest.raises(TypeError, match="real numbers"):
         s.with_values(X.values * 1j)
+
+
+def test_new_values_may_be_integers_beyond_32_bits(backend):
+    s = jm.build_schedule(np.eye(2), backend=backend, variable_values=True)
+    values = [3_000_000_000, 2**32 + 5]
+    product = jm.mttkrp(s.with_values(values), [None, np.ones((2, 1))], 0)
+    np.testing.assert_allclose(product[:, 0], values, rtol=1e-6)
+
+
+def test_a_negative_subnormal_value_is_a_stored_entry(backend):
+    s = jm.build_schedule(np.diag([1, -1e-40, 3]), backend=backend)
+    ones = [ops.namespace(s).ones((3, 1), s.dtype)] * 2
+    assert ops.entry_sum(s, ones, lambda _, model: model) == 3

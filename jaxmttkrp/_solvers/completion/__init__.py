@@ -129,11 +129,8 @@ def _held_out(s: Schedule, validation: object) -> tuple[Array, Array]:
     if isinstance(validation, Schedule):
         raise TypeError("validation must be a tensor, not a schedule")
     v = as_tensor(without_missing(validation))
-    theirs, ours = Axes(v.mode_names, v.labels), Axes(s.mode_names, s._labels or [None] * v.ndim)
-    last = np.array([v.shape]) - 1
-    if v.ndim != len(s.shape) or np.any(reindexed(last, theirs, ours) >= s.shape):
-        raise ValueError(f"validation has shape {v.shape}, which does not fit in {s.shape}")
-    coords = reindexed(v.coords, theirs, ours)
+    axes = Axes(s.mode_names, s._labels or [None] * len(s.shape))
+    coords = reindexed(v, "validation", axes, s.shape)
     if not (is_known := (coords >= 0).all(axis=1)).any():
         raise ValueError("every entry of validation has a label that the tensor lacks")
     if unknown := np.count_nonzero(~is_known):
