@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
     from jaxmttkrp._fitting.problem import Problem
 
+# A file of this many bytes is no small job, and is still being read when JAX has been imported.
+_SLOW_TO_READ = 1 << 28
 _SPLATT_ONLY = {
     "csf": "--csf has no effect here: a cost model chooses how many trees to keep",
     "tile": "--tile has no effect here: work is always cut into balanced segments",
@@ -88,6 +90,8 @@ def _fit(args: argparse.Namespace, mesh: "Mesh | None", load: Callable[[], Loade
     outputs.check_paths(args, None)
     in_parts, began = args.coordinator is not None, time.perf_counter()
     _check_memory(args, None)
+    if mesh is None and inputs.file_size(args) >= _SLOW_TO_READ:
+        _probe_backend(args)
     loaded = load()
     x = solving.tensor_to_fit(args, loaded)
     outputs.check_paths(args, loaded)
@@ -116,6 +120,13 @@ def _fit(args: argparse.Namespace, mesh: "Mesh | None", load: Callable[[], Loade
     solved = time.perf_counter()
     seconds = {"read": read - began, "schedule": scheduled - read, "solve": solved - scheduled}
     return _Fitted(loaded, problem, s.nnz if in_parts else nnz, result, interrupted, seconds)
+
+
+def _probe_backend(args: argparse.Namespace) -> None:
+    """Schedule one nonzero, so that the back end is imported and probed on an idle core."""
+    from jaxmttkrp._building.build import build_schedule
+
+    build_schedule([[1.0]], backend=args.backend)
 
 
 def _check_memory(args: argparse.Namespace, x: SparseTensor | None) -> None:

@@ -73,11 +73,17 @@ def load_input(args: argparse.Namespace) -> Loaded:
     return Loaded(x, x.shape, rows)
 
 
+def file_size(args: argparse.Namespace) -> int:
+    """The bytes of a tensor file, or -1 for a table, a pipe or the example."""
+    is_file = not args.modes and os.path.isfile(args.tensor)
+    return os.path.getsize(args.tensor) if is_file else -1
+
+
 def begin_reading(args: argparse.Namespace) -> Callable[[], Loaded]:
     """A function to call once for the input. A large file is read meanwhile, as JAX is imported."""
     if args.coordinator:
         return lambda: load_input_part(args)
-    if args.modes or not os.path.isfile(args.tensor) or os.path.getsize(args.tensor) < _LARGE_FILE:
+    if file_size(args) < _LARGE_FILE:
         return lambda: load_input(args)
     outcome: queue.SimpleQueue[Loaded | Exception] = queue.SimpleQueue()
 

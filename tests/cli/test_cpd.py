@@ -210,6 +210,7 @@ def test_a_large_file_is_read_in_a_thread_and_its_faults_are_reported(
     tmp_path, monkeypatch, capsys
 ):
     monkeypatch.setattr("jaxmttkrp._cli.inputs._LARGE_FILE", 0)
+    monkeypatch.setattr("jaxmttkrp._cli.cpd._SLOW_TO_READ", 0)
     command = ["cpd", str(path := tmp_path / "x.tns"), "-r", "1", "--nowrite"]
     path.write_text("1 1 2\n2 1 4\n")
     assert main(command) == 0
