@@ -63,13 +63,11 @@ def plan_merge(
             return int(fibers[sum(modes) - sum(group)])
         return int(placement.largest([count_distinct(shard, group) for shard in shards]))
 
-    @functools.cache
     def few_keys(run: Group) -> bool:
-        # A run of modes has at least as many keys as any part of it, so most runs are ruled out
-        # without counting.
-        if len(run) > 2 and not (few_keys(run[1:]) and few_keys(run[:-1])):
-            return False
-        return len(run) == 1 or length(tuple(sorted(run))) * _LEAST_NONZEROS_PER_KEY <= nnz
+        # A run of modes has at least as many keys as any part of it, so its short parts rule most
+        # runs out. A closure that called itself would be a cycle, and keep the tensor in memory.
+        parts = (run[i : i + n] for n in range(2, len(run) + 1) for i in range(len(run) - n + 1))
+        return all(length(tuple(sorted(p))) * _LEAST_NONZEROS_PER_KEY <= nnz for p in parts)
 
     def sparse(group: Group, groups: Groups) -> float:
         rows, others = min(length(group), nnz), [other for other in groups if other != group]

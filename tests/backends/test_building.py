@@ -1,6 +1,8 @@
 """A schedule read back into nonzeros, with no kernel involved."""
 
+import gc
 import tracemalloc
+import weakref
 
 import jax
 import numpy as np
@@ -199,3 +201,16 @@ def test_a_file_is_scheduled_from_its_path(tmp_path):
     assert_holds_each_nonzero_once(x, jm.build_schedule(tmp_path / "x.npz", backend="numpy"))
     with pytest.raises(FileNotFoundError, match=r"absent\.tns"):
         jm.build_schedule(str(tmp_path / "absent.tns"))
+
+
+@pytest.mark.parametrize("shape", [(30, 20, 90), (300, 200, 9000)])
+def test_a_build_leaves_nothing_that_holds_the_tensor(jax_backend, shape):
+    x = random_tensor(shape, 20_000)
+    columns = [weakref.ref(c if c.base is None else c.base) for c in x._columns]
+    gc.disable()  # a large job makes too few objects to start a collection
+    try:
+        s = jm.build_schedule(x, backend=jax_backend)
+        del x
+        assert [column() is None for column in columns] == [True] * len(s.shape)
+    finally:
+        gc.enable()
