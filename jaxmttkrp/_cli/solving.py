@@ -126,8 +126,9 @@ def start_names(args: argparse.Namespace) -> list[str]:
 
 def tensor_to_fit(args: argparse.Namespace, loaded: Loaded) -> SparseTensor:
     """The tensor. A labelled `--init` needs the old indices of a renumbered one as its labels."""
-    is_labelled = args.init is not None and load_description(args.init) is not None
-    return loaded.labelled() if is_labelled else loaded.tensor
+    if loaded.old_indices is None or args.init is None or load_description(args.init) is None:
+        return loaded.tensor
+    return loaded.labelled()
 
 
 def prepare(args: argparse.Namespace, x: SparseTensor, mesh: "Mesh | None" = None) -> "Problem":

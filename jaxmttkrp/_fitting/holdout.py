@@ -62,7 +62,7 @@ class Holdout(NamedTuple):
         """
         values = self.aside.values.astype(np.float64)
         model_values = np.broadcast_to(np.asarray(model_values, np.float64), values.shape)
-        if not _by_events(self.likelihood):
+        if not self.is_of_events:
             return _root_mean_square(values - self.likelihood.prediction(model_values))
         model_values = model_values + _SMOOTHING * (self.mean - model_values)
         model_total += _SMOOTHING * (self.mean * math.prod(self.aside.shape) - model_total)
@@ -73,7 +73,7 @@ class Holdout(NamedTuple):
 
     def error_of_mean(self) -> float:
         """The error of predicting the mean everywhere."""
-        if _by_events(self.likelihood):
+        if self.is_of_events:
             return self.error(self.mean, self.mean * math.prod(self.aside.shape))
         return _root_mean_square(self.aside.values - self.mean)
 

@@ -20,7 +20,7 @@ from jaxmttkrp._io.table.rows import RowReader, read_rows
 from jaxmttkrp._io.table.spelling import TEXT, as_labels, find_labels
 from jaxmttkrp._io.table.writing import label_field
 from jaxmttkrp._models.labels import Mode
-from jaxmttkrp._tensor.matching import mode_order
+from jaxmttkrp._tensor.matching import WHOLE_FLOAT, mode_order
 from jaxmttkrp._tensor.sparse import SparseTensor
 
 UNSEEN = -1
@@ -222,7 +222,7 @@ class UnseenCount:
 
 
 def _without_zero_fraction(labels: pa.Array) -> pa.Array:
-    return pc.replace_substring_regex(labels, r"^(-?\d+)\.0+$", r"\1")
+    return pc.replace_substring_regex(labels, WHOLE_FLOAT.pattern, r"\1")
 
 
 def _all_labels(mode: Mode, length: int) -> pa.Array:

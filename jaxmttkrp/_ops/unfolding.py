@@ -13,6 +13,7 @@ from jaxmttkrp._backends import backend_named
 from jaxmttkrp._dense.gathers import take
 from jaxmttkrp._dense.kronecker import ColumnBlocks, Window, row_kronecker
 from jaxmttkrp._ops import ops, rules
+from jaxmttkrp._ops.passes import backend_of, group_of, over_shards
 from jaxmttkrp._plumbing.opaque import opaque
 from jaxmttkrp._schedule.layout import Core, Schedule
 from jaxmttkrp._util.arrays import Array, Factors
@@ -35,7 +36,7 @@ class Unfolding:
         self._s, self._mode = s, mode
         self._factors: Factors = [None if m == mode else factor for m, factor in enumerate(factors)]
         self._ranks = [1 if factor is None else factor.shape[1] for factor in self._factors]
-        self._group = next(group for group, modes in enumerate(s._groups) if mode in modes)
+        self._group = group_of(s, mode)
         self.shape = s.shape[mode], math.prod(self._ranks)
         self.blocks = ColumnBlocks(lambda f: ops.mttkrp(s, f, mode), self._factors, mode)
         self.has_kernel = self._kernel_fits()
@@ -54,7 +55,7 @@ class Unfolding:
         modes = [m for group in groups for m in group]
         rows = rows.reshape(-1, *(self._ranks[m] for m in modes))
         rows = rows.transpose(0, *(1 + np.argsort(modes))).reshape(len(rows), -1)
-        return jax.lax.psum(rows, s._axes) if s._axes else rows
+        return over_shards(s, rows)
 
     def _kernel_fits(self) -> bool:
         s = self._s
@@ -63,7 +64,7 @@ class Unfolding:
         merged = [group for group, merge in enumerate(s._merges) if merge is not None]
         numbers = sum(s._core.shape[group] * widths[group] for group in merged)
         term = sum(self._ranks) + sum(widths[group] for group in merged)
-        fits = term * s.dtype.itemsize <= backend_named(s.backend).ttmc_term_bytes
+        fits = term * s.dtype.itemsize <= backend_of(s).ttmc_term_bytes
         return fits and numbers * s.dtype.itemsize <= _MERGED_BYTES
 
     def _before_the_last_pass(self) -> tuple[Core, Factors, int]:
@@ -87,7 +88,7 @@ class Unfolding:
 
 def wide_gram(s: Schedule, matrix: Array) -> Array:
     """The inner products of the columns of a matrix that fits in the cache."""
-    return backend_named(s.backend).wide_gram(matrix)
+    return backend_of(s).wide_gram(matrix)
 
 
 def _all_rows(length: int) -> Window:

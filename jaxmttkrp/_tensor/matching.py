@@ -10,7 +10,7 @@ from jaxmttkrp._tensor.model import CPModel, ModelT, TuckerModel
 from jaxmttkrp._tensor.sparse import SparseTensor
 from jaxmttkrp._util.errors import warn
 
-_WHOLE_FLOAT = re.compile(r"^(-?\d+)\.0+$")
+WHOLE_FLOAT = re.compile(r"^(-?\d+)\.0+$")
 # Such a name tells a mode's place in a model or a file, and not what the mode is.
 _NUMBERED_MODE = re.compile(r"(mode )?\d+")
 
@@ -35,7 +35,7 @@ def places_among(labels: np.ndarray, known: np.ndarray) -> np.ndarray:
         return np.array([index.get(label, -1) for label in wanted], np.intp)
 
     def as_whole(texts: np.ndarray) -> list[str]:
-        return [_WHOLE_FLOAT.sub(r"\1", text) if "." in text else text for text in texts.tolist()]
+        return [WHOLE_FLOAT.sub(r"\1", text) if "." in text else text for text in texts.tolist()]
 
     found = places(labels.tolist(), known.tolist())
     if (is_missing := found < 0).any():
